@@ -1,0 +1,76 @@
+"""Checks of arguments: an error at once for a concrete value, a flag for a traced one."""
+
+import difflib
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from extranewton_jax.types import Scalar
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether no leaf is being traced by jit, vmap or grad."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Range(NamedTuple):
+    """The values that a numeric argument may take; `holds` also works on traced values."""
+
+    words: str
+    holds: Callable[[Any], Any]
+
+    def check(self, name: str, value: Any) -> Scalar:
+        """Return `value`, as a float if it is concrete, or raise an error naming it."""
+        if is_concrete(value) and np.asarray(value).dtype.kind not in "iufV":
+            raise TypeError(f"{name} must be a number, got {value!r}")
+        if np.ndim(value) != 0:
+            raise ValueError(
+                f"{name} must be a scalar, got shape {np.shape(value)}; use jax.vmap for a sweep"
+            )
+        if not is_concrete(value):
+            return value
+        if not self.holds(float(value)):
+            raise ValueError(f"{name} must be {self.words}, got {value}")
+        return float(value)
+
+
+POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE = Range("finite and at least 0", lambda x: (x >= 0) & (x < np.inf))
+AT_LEAST_TWO = Range("finite and at least 2", lambda x: (x >= 2) & (x < np.inf))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int. It fixes a shape or a loop, so it cannot be traced."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} must be a Python integer and cannot be traced")
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iu":
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}{hint}")
+
+
+def check_finite(name: str, tree: Any) -> None:
+    """Raise if a concrete leaf of `tree` holds a NaN or an infinity."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if not is_concrete(leaf) or not jax.numpy.issubdtype(_dtype(leaf), np.inexact):
+            continue
+        # Shard by shard, so that data spread over devices or processes is never gathered.
+        pieces = [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]
+        if not all(np.isfinite(np.asarray(piece)).all() for piece in pieces):
+            raise ValueError(f"{name}{jax.tree_util.keystr(path)} holds NaN or infinity")
+
+
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype

@@ -1,0 +1,141 @@
+"""What every method carries and reports."""
+
+import enum
+from typing import Any, NamedTuple
+
+import chex
+import jax
+
+Params = chex.ArrayTree
+"""Any pytree of float arrays."""
+
+Scalar = float | jax.Array
+"""A hyperparameter: a number, or a scalar array that may be traced."""
+
+Key = jax.Array | None
+"""A JAX random key. `None` will do for an oracle that draws nothing."""
+
+
+class Status(enum.IntEnum):
+    """How a run stands. Results hold it as an int32 array: `Status(int(result.status))`."""
+
+    OK = 0
+    CONVERGED = 1
+    MAX_STEPS = 2
+    NON_FINITE = 3
+    UNBOUNDED = 4
+    NONCONVEX = 5
+    STALLED = 6
+    INVALID_INPUT = 7
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The run is healthy and can go on.",
+    Status.CONVERGED: "Converged: the answer is stationary to the tolerance.",
+    Status.MAX_STEPS: (
+        "Out of steps before the tolerance was met. Raise max_steps or loosen tol. "
+        "With a noisy oracle this is the usual ending, and more steps give a better answer."
+    ),
+    Status.NON_FINITE: (
+        "A value, gradient, Hessian or iterate was NaN or infinite; the last good answer is kept. "
+        "Check the data, start inside the domain of f, or take a smaller step size."
+    ),
+    Status.UNBOUNDED: (
+        "f keeps falling as the iterates grow, so it seems to have no minimum. "
+        "Check its sign, add a penalty, or pass a constraint."
+    ),
+    Status.NONCONVEX: (
+        "Stopped at a stationary point with negative curvature, which may be a saddle or a "
+        "maximum. The guarantees are for convex f: check f, or try another start."
+    ),
+    Status.STALLED: (
+        "No step lowers f, yet the point is not stationary. Check that f is twice "
+        "differentiable and that its derivatives are right, use float64, or loosen tol."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument is out of range (such as p < 2, gamma <= 0 or an empty set), so no "
+        "step was taken. Make the same call outside jit and vmap to have the argument named."
+    ),
+}
+
+
+class Counts(NamedTuple):
+    """Work done. One linearisation of the gradient is one Hessian call, on every path."""
+
+    gradient_calls: Any = 0
+    hessian_calls: Any = 0
+    linear_solves: Any = 0
+    hessian_products: Any = 0
+    value_calls: Any = 0
+
+    def plus(self, other: "Counts") -> "Counts":
+        """The field-by-field sum."""
+        return Counts(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Report(NamedTuple):
+    """What one step of a method tells `Method.update`; see `Info` for the fields.
+
+    `finite` is false if the oracle returned a NaN or infinity that the carry does not show.
+    """
+
+    work: Counts
+    step_size: Any = 0.0
+    residual: Any = 0.0
+    inner_iterations: Any = 0
+    inner_converged: Any = True
+    negative_curvature: Any = False
+    finite: Any = True
+
+
+class State(NamedTuple):
+    """What a method carries from one `update` to the next. It holds arrays only.
+
+    Attributes:
+        params: The current answer, shaped like the starting point.
+        carry: The method's own variables, as flat vectors.
+        step: Updates taken so far.
+        status: A `Status`. Once it is not `OK`, `update` changes nothing.
+        counts: Work done so far.
+    """
+
+    params: Params
+    carry: Any
+    step: jax.Array
+    status: jax.Array
+    counts: Counts
+
+
+class Info(NamedTuple):
+    """What one `update` reports. The five counts are cumulative; the rest are of this step.
+
+    Attributes:
+        gradient_calls: Gradients drawn.
+        hessian_calls: Hessians formed, or linearisations on the matrix-free path.
+        linear_solves: Factorisations or runs of conjugate gradients.
+        hessian_products: Hessian-vector products on the matrix-free path.
+        value_calls: Values of f asked for apart from a gradient.
+        status: A `Status`.
+        step_size: The step size used; for Extra-Newton, γ_t.
+        residual: For Extra-Newton, |g' − g − H (X̄ − X̃)|, the error of the Taylor forecast.
+        inner_iterations: Iterations of the quadratic solver.
+        inner_converged: False if that solver hit its limit.
+        negative_curvature: True if the Hessian was indefinite and had to be repaired.
+    """
+
+    gradient_calls: jax.Array
+    hessian_calls: jax.Array
+    linear_solves: jax.Array
+    hessian_products: jax.Array
+    value_calls: jax.Array
+    status: jax.Array
+    step_size: jax.Array
+    residual: jax.Array
+    inner_iterations: jax.Array
+    inner_converged: jax.Array
+    negative_curvature: jax.Array
