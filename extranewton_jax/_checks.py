@@ -61,15 +61,39 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}{hint}")
 
 
-def check_finite(name: str, tree: Any) -> None:
-    """Raise if a concrete leaf of `tree` holds a NaN or an infinity."""
+def check_key(name: str, key: Any) -> jax.Array:
+    """Return `key` as one typed key; the raw keys of `jax.random.PRNGKey` are accepted too."""
+    if getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1:
+        return jax.random.wrap_key_data(key)
+    typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed or key.ndim:
+        raise TypeError(
+            f"{name} must be one JAX random key, such as jax.random.key(0), got {key!r}"
+        )
+    return key
+
+
+def check_batch_size(batch_size: Any, rows: int) -> int | None:
+    """Return `batch_size` as an int, or `None` where it means all the rows."""
+    size = check_count("batch_size", batch_size)
+    if size > rows:
+        raise ValueError(f"batch_size must be at most the {rows} rows of the data, got {size}")
+    return None if size == rows else size
+
+
+def check_finite(name: str, tree: Any, allow_infinite: bool = False) -> None:
+    """Raise if a concrete leaf of `tree` holds a NaN or, unless allowed, an infinity."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not is_concrete(leaf) or not jax.numpy.issubdtype(_dtype(leaf), np.inexact):
             continue
         # Shard by shard, so that data spread over devices or processes is never gathered.
-        pieces = [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]
-        if not all(np.isfinite(np.asarray(piece)).all() for piece in pieces):
-            raise ValueError(f"{name}{jax.tree_util.keystr(path)} holds NaN or infinity")
+        shards = leaf.addressable_shards if isinstance(leaf, jax.Array) else None
+        for piece in map(np.asarray, [s.data for s in shards] if shards else [leaf]):
+            if np.isnan(piece).any() if allow_infinite else not np.isfinite(piece).all():
+                found = "NaN" if np.isnan(piece).any() else "an infinity"
+                raise ValueError(
+                    f"{name}{jax.tree_util.keystr(path)} must be finite, found {found}"
+                )
 
 
 def _dtype(leaf: Any) -> Any:

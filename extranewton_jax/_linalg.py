@@ -1,7 +1,13 @@
 """Small numerical helpers on flat vectors."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+
+Linear = Callable[[jax.Array], jax.Array]
+
+_COLUMNS_AT_ONCE = 320
 
 
 def norm(x: jax.Array) -> jax.Array:
@@ -21,7 +27,8 @@ def ratio(top: jax.Array, bottom: jax.Array, otherwise: jax.Array | float = 0.0)
 
 def between(x: jax.Array, y: jax.Array, weight: jax.Array | float) -> jax.Array:
     """`x + weight (y − x)` for a weight in [0, 1]; rounding never takes it past `x` or `y`."""
-    return jnp.clip(x + weight * (y - x), jnp.minimum(x, y), jnp.maximum(x, y))
+    inside = jnp.clip(x + weight * (y - x), jnp.minimum(x, y), jnp.maximum(x, y))
+    return jnp.where(weight >= 1, y, inside)
 
 
 def probe(like: jax.Array) -> jax.Array:
@@ -29,3 +36,11 @@ def probe(like: jax.Array) -> jax.Array:
     index = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
     mixed = index * index * jnp.uint32(2654435761) + index * jnp.uint32(1013904223)
     return (mixed.astype(like.dtype) / 2.0**32 - 0.5) * 12**0.5
+
+
+def as_matrix(linear: Linear, like: jax.Array) -> jax.Array:
+    """The matrix of a symmetric linear map, formed in blocks that bound the memory of a pass."""
+    basis = jnp.eye(like.size, dtype=like.dtype)
+    if like.size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(linear)(basis)
+    return jax.lax.map(linear, basis, batch_size=_COLUMNS_AT_ONCE // 4)

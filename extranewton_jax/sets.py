@@ -161,7 +161,9 @@ class L1Ball(Set):
 
     def project_flat(self, x: jax.Array, layout: Layout) -> jax.Array:
         size = jnp.abs(x)
-        return jnp.where(size.sum() > self.radius, jnp.sign(x) * _onto_simplex(size, self.radius), x)
+        return jnp.where(
+            size.sum() > self.radius, jnp.sign(x) * _onto_simplex(size, self.radius), x
+        )
 
     def support_flat(self, direction: jax.Array, layout: Layout) -> jax.Array:
         return self.radius * jnp.max(jnp.abs(direction))
@@ -271,3 +273,10 @@ class Product(Set):
 
 def _is_factor(node: Any) -> bool:
     return node is None or isinstance(node, Set)
+
+
+def check_set(constraint: Any) -> None:
+    """Raise unless `constraint` is a set or `None`."""
+    if not _is_factor(constraint):
+        hint = "; wrap a projection in sets.Projection" if callable(constraint) else ""
+        raise TypeError(f"constraint must be a set or None, got {type(constraint).__name__}{hint}")

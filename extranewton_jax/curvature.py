@@ -1,0 +1,208 @@
+"""Three ways to hold a Hessian H, each able to solve with H plus a diagonal shift."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from extranewton_jax._cg import Solved, conjugate_gradients
+from extranewton_jax._linalg import Linear, norm, probe
+from extranewton_jax._pytree import loop, when
+
+__all__ = ["Curvature", "Dense", "LowRank", "Operator"]
+
+Inverse = Callable[[jax.Array, Any], Solved]
+"""Maps a right-hand side and a relative tolerance, which direct solvers ignore, to a solution."""
+
+
+class Curvature:
+    """A symmetric matrix H over flat vectors."""
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        """The product H v."""
+        raise NotImplementedError
+
+    def magnitude(self, like: jax.Array) -> jax.Array:
+        """The Frobenius norm of H, or an estimate of it; `like` is any vector that H acts on."""
+        raise NotImplementedError
+
+    def diagonal(self) -> jax.Array | None:
+        """The diagonal of H, where it is cheap."""
+        raise NotImplementedError
+
+    def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
+        """A solver for H + diag(shift); coordinates outside the mask `free` are held at 0."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense(Curvature):
+    """H as a matrix. `convex` promises that it is positive semidefinite up to rounding."""
+
+    matrix: jax.Array
+    convex: bool = False
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        return self.matrix @ v
+
+    def magnitude(self, like: jax.Array) -> jax.Array:
+        return norm(self.matrix)
+
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.matrix)
+
+    def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
+        matrix = self.matrix + shift * jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
+        if free is not None:
+            matrix = jnp.where(free & free[:, None], matrix, jnp.diag(~free))
+        factor = _cholesky(matrix)
+        return lambda rhs, tol: Solved(cho_solve((factor, True), _masked(rhs, free)))
+
+    def repaired(self) -> tuple["Dense", jax.Array]:
+        """The nearest positive semidefinite matrix, and the most negative eigenvalue, or 0."""
+        zero = jnp.zeros((), self.matrix.dtype)
+        if self.convex:
+            return self, zero
+        limits = jnp.finfo(zero.dtype)
+        diagonal = jnp.abs(self.diagonal())
+        slack = 8 * limits.eps * (len(diagonal) ** 0.5 * diagonal + diagonal.max()) + limits.tiny
+        indefinite = jnp.isnan(jnp.linalg.cholesky(self.matrix + jnp.diag(slack))[-1, -1])
+
+        def clip(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            values, vectors = jnp.linalg.eigh(carry[0])
+            lift = (vectors * jnp.maximum(-values, 0)) @ vectors.T
+            return carry[0] + lift, jnp.minimum(values[0], 0)
+
+        matrix, lowest = when(
+            indefinite & jnp.isfinite(self.matrix).all(), clip, (self.matrix, zero)
+        )
+        return Dense(matrix, convex=True), lowest
+
+
+@dataclasses.dataclass(frozen=True)
+class LowRank(Curvature):
+    """H = rootᵀ root + ridge I, solved in the dimension of `root`'s rows (Woodbury)."""
+
+    root: jax.Array
+    ridge: jax.Array
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        return (self.root @ v) @ self.root + self.ridge * v
+
+    def magnitude(self, like: jax.Array) -> jax.Array:
+        gram = self.root @ self.root.T
+        squares = jnp.sum(gram**2) + self.ridge * (2 * jnp.trace(gram) + self.ridge * like.size)
+        return jnp.sqrt(squares)
+
+    def diagonal(self) -> jax.Array:
+        return jnp.sum(self.root**2, axis=0) + self.ridge
+
+    def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
+        root = _masked(self.root, free)
+        rest = self.ridge + shift
+        uniform = jnp.ndim(rest) == 0
+        gram = root @ root.T if uniform else (root / rest) @ root.T
+        trace = jnp.trace(gram) if uniform else jnp.sum(root**2)
+        # Woodbury's formula cancels to nothing if the diagonal is below the rounding of H.
+        least = 16 * jnp.finfo(root.dtype).eps * trace
+        if uniform:
+            rest = jnp.maximum(rest, least)
+            gram = gram / rest
+        else:
+            boost = jnp.maximum(1, least / jnp.min(rest))
+            rest, gram = rest * boost, gram / boost
+        factor = _cholesky(gram + jnp.eye(len(root), dtype=root.dtype))
+
+        def once(rhs: jax.Array) -> jax.Array:
+            return (rhs - cho_solve((factor, True), root @ (rhs / rest)) @ root) / rest
+
+        def solve(rhs: jax.Array, tol: Any) -> Solved:
+            rhs = _masked(rhs, free)
+            x = once(rhs)
+            # Short of that, it loses a factor of the condition number, which refinement wins back.
+            needed = least > 1e4 * jnp.finfo(root.dtype).eps * jnp.min(rest)
+            return Solved(when(needed, lambda x: x + once(rhs - (root @ x) @ root - rest * x), x))
+
+        return solve
+
+
+@dataclasses.dataclass(frozen=True)
+class Operator(Curvature):
+    """H by its products, solved by conjugate gradients.
+
+    Attributes:
+        product: v ↦ H v.
+        preconditioner: Maps a shift to a function that approximates (H + diag(shift))⁻¹.
+        known_diagonal: The diagonal of H, if the oracle has it.
+        convex: Promises that H is positive semidefinite.
+        max_steps: The most products in one solve.
+    """
+
+    product: Linear
+    preconditioner: Callable[[jax.Array], Linear] | None = None
+    known_diagonal: jax.Array | None = None
+    convex: bool = False
+    max_steps: int = 2000
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        return self.product(v)
+
+    def magnitude(self, like: jax.Array) -> jax.Array:
+        if self.known_diagonal is not None:
+            return norm(self.known_diagonal)
+        return norm(self.product(probe(like)))
+
+    def diagonal(self) -> jax.Array | None:
+        return self.known_diagonal
+
+    def approximate_inverse(self, shift: jax.Array) -> Linear:
+        """The preconditioner at this shift: the one given, else Jacobi's, else the shift's own."""
+        if self.preconditioner is not None:
+            return self.preconditioner(shift)
+        if self.known_diagonal is not None:
+            return lambda r: r / (self.known_diagonal + shift)
+        if jnp.ndim(shift) == 0:
+            return lambda r: r
+        typical = self.magnitude(shift) / shift.size**0.5
+        return lambda r: r / (typical + shift)
+
+    def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
+        approximate = self.approximate_inverse(shift)
+        return lambda rhs, tol: conjugate_gradients(
+            lambda v: _masked(self.product(v) + shift * v, free),
+            _masked(rhs, free),
+            lambda r: _masked(approximate(r), free),
+            tol,
+            self.max_steps,
+        )
+
+    def lifted(self, lift: jax.Array) -> "Operator":
+        """H + lift I."""
+        return dataclasses.replace(self, product=lambda v: self.product(v) + lift * v)
+
+
+def _masked(x: jax.Array, free: jax.Array | None) -> jax.Array:
+    return x if free is None else jnp.where(free, x, 0)
+
+
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower factor of a matrix that rounding may have left slightly indefinite.
+
+    A failure is retried with a larger diagonal: first relative to each entry, which keeps badly
+    scaled coordinates apart, and in the end relative to the largest.
+    """
+    eps = jnp.finfo(matrix.dtype).eps
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+
+    def attempt(jitter: Any) -> jax.Array:
+        extra = jitter * (diagonal + jitter * diagonal.max())
+        return jax.lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
+
+    return loop(
+        lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < 1e3),
+        lambda c: (attempt(c[1]), 16 * c[1]),
+        (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), 4 * eps),
+    )[0]

@@ -1,0 +1,1 @@
+"""Loops over a method: `run` for a fixed number of steps, `minimize` until convergence."""

@@ -1,0 +1,93 @@
+"""A fixed number of steps, with a trace."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._checks import check_count
+from extranewton_jax._pytree import Layout, as_pytree
+from extranewton_jax.drivers import _progress
+from extranewton_jax.method import Method, key_for
+from extranewton_jax.types import Info, Key, Params, State
+
+
+class RunResult(NamedTuple):
+    """What `run` returns.
+
+    Attributes:
+        params: The answer.
+        state: The last state, from which a run can be resumed.
+        status: A `Status`: `OK`, or why the run froze.
+        trace: The `Info` of each kept step, stacked.
+        records: What `record` returned after each kept step, stacked; `None` without `record`.
+    """
+
+    params: Params
+    state: State
+    status: jax.Array
+    trace: Info
+    records: Any
+
+
+def run(
+    method: Method,
+    params: Params | State | None,
+    key: Key = None,
+    steps: int = 100,
+    record: Callable[[Params], Any] | None = None,
+    *,
+    every: int = 1,
+    progress: bool = False,
+    state: State | None = None,
+) -> RunResult:
+    """Take `steps` steps of `method` in one `jax.lax.scan`. Works under jit and vmap.
+
+    Step t, counted from the start of the whole run, draws from `jax.random.fold_in(key, t)`. So
+    a run resumed with the same key equals the unbroken one.
+
+    Args:
+        method: Such as `extra_newton(...)`, or a baseline.
+        params: The start, or a `State` to resume from.
+        key: A random key; `None` will do for an exact oracle.
+        steps: How many steps to take.
+        record: `record(params)` gives a pytree to keep beside the trace.
+        every: Keep only each `every`-th step, and the last, in the trace and the records.
+        progress: Show a progress bar; needs the extra `experiments`.
+        state: A state to resume from; `params` is then ignored.
+    """
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a Method, such as extra_newton(oracle), got {method!r}")
+    if state is None:
+        state = params if isinstance(params, State) else method.init(params)
+    steps, every = check_count("steps", steps, least=0), check_count("every", every)
+    record = None if record is None else as_pytree("record", record)
+    bar = _progress.new_bar() if progress else None
+    return _run(method, state, key, record, bar, steps, every)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _run(
+    method: Method, state: State, key: Key, record: Any, bar: Any, steps: int, every: int
+) -> RunResult:
+    key = key_for(method.objective(Layout.of(state.params)), key, "key")
+
+    def step(state: State, index: jax.Array) -> tuple[State, Info]:
+        if bar is not None:
+            _progress.show(bar, index + 1, steps)
+        return method.update(state, jax.random.fold_in(key, state.step))
+
+    def kept_step(state: State, first: jax.Array) -> tuple[State, Any]:
+        if every == 1:
+            state, info = step(state, first)
+        else:
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(method.update, state, key)[1])
+            last = jnp.minimum(first + every, steps)
+            state, info = jax.lax.fori_loop(first, last, lambda i, c: step(c[0], i), (state, blank))
+        return state, (info, None if record is None else record(state.params))
+
+    firsts = jnp.arange(0, steps, every, dtype=jnp.int32)
+    state, (trace, records) = jax.lax.scan(kept_step, state, firsts)
+    return RunResult(state.params, state, state.status, trace, records)

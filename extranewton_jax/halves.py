@@ -1,0 +1,83 @@
+"""A method as two half steps that are handed their gradients.
+
+The pure methods draw those gradients from an oracle, and the optax transformations take them
+from the chain, so both run the same code.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._pytree import Layout, Node, all_finite
+from extranewton_jax.curvature import Curvature
+from extranewton_jax.method import Method
+from extranewton_jax.objective import Objective
+from extranewton_jax.types import Counts, Report
+
+
+class Scheme(Node):
+    """The hyperparameters of a method, and its two half steps."""
+
+    inexact: ClassVar[bool] = False
+    """Whether rough inner solves will do, so that the oracle may prefer another path."""
+
+    def start(self, f: Objective, x: jax.Array) -> Any:
+        """The carry at the feasible point `x`."""
+        raise NotImplementedError
+
+    def query(self, carry: Any) -> jax.Array:
+        """Where `first` wants its gradient and Hessian."""
+        raise NotImplementedError
+
+    def first(
+        self, f: Objective, carry: Any, gradient: jax.Array, hessian: Curvature, key: jax.Array
+    ) -> tuple[Any, Report]:
+        """The first half step. `key` drew the gradient and the Hessian."""
+        raise NotImplementedError
+
+    def trial(self, carry: Any) -> jax.Array:
+        """Where `second` wants its gradient."""
+        raise NotImplementedError
+
+    def second(self, f: Objective, carry: Any, gradient: jax.Array) -> tuple[Any, Report]:
+        """The second half step."""
+        raise NotImplementedError
+
+    def answer(self, carry: Any) -> jax.Array:
+        """The point that the method would return now."""
+        raise NotImplementedError
+
+    def valid(self) -> Any:
+        """Whether the hyperparameters, which may be traced, are in range."""
+        return True
+
+
+class TwoStepMethod(Method):
+    """A `Scheme` fed by an oracle: one sample for g and H, and an independent one for g'."""
+
+    scheme: Scheme
+
+    def objective(self, layout: Layout) -> Objective:
+        return dataclasses.replace(super().objective(layout), inexact=self.scheme.inexact)
+
+    def start(self, f: Objective, x: jax.Array) -> Any:
+        f.solver.choose(f.oracle, f.layout, f.inexact)  # Refuse an impossible path at once.
+        return self.scheme.start(f, x)
+
+    def step(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:
+        first_key, second_key = jax.random.split(key)
+        gradient, hessian = f.expand(self.scheme.query(carry), first_key)
+        carry, early = self.scheme.first(f, carry, gradient, hessian, first_key)
+        second_gradient = f.gradient(self.scheme.trial(carry), second_key)
+        carry, late = self.scheme.second(f, carry, second_gradient)
+        work = early.work.plus(late.work).plus(Counts(gradient_calls=2, hessian_calls=1))
+        finite = jnp.logical_and(early.finite, late.finite) & all_finite(gradient)
+        return carry, early._replace(work=work, residual=late.residual, finite=finite)
+
+    def answer(self, carry: Any) -> jax.Array:
+        return self.scheme.answer(carry)
+
+    def valid(self) -> Any:
+        return self.scheme.valid()

@@ -1,0 +1,99 @@
+"""Algorithm 1 of the paper, as two pure half steps on flat vectors.
+
+With a = t², b = t^p, B = b_1 + … + b_t and w = b/B, iteration t is
+
+    step     γ_t = γ / sqrt(β0 + S)                                           `step_size`
+    query    X̃ = X̄ + w (X − X̄);  g, H = oracle(X̃, ξ)                          `query`
+    solve    X½ = argmin a<g, x> + (a w/2) <H(x − X), x − X> + |x − X|²/(2γ_t)  `extrapolate`
+    average  X̄ ← X̄ + w (X½ − X̄);  g' = oracle(X̄, ξ')
+    correct  X ← project(X − γ_t a g')                                        `correct`
+    adapt    S ← S + a² |g' − g − H (X̄ − X̃)|²
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._linalg import Linear, between, norm
+from extranewton_jax.curvature import Curvature
+from extranewton_jax.subproblem import Quadratic, Solution
+
+
+class Form(NamedTuple):
+    """The factors on H in `solve` and in `adapt`, on which the paper can be read three ways."""
+
+    solve: float
+    adapt: float
+
+
+FORMS = {"taylor": Form(1.0, 1.0), "printed": Form(1.0, 0.5), "implicit": Form(0.5, 0.5)}
+
+
+class Iterate(NamedTuple):
+    """The variables of Algorithm 1. Neither t^p nor S is held, since both overflow."""
+
+    anchor: jax.Array  # X
+    average: jax.Array  # X̄, the answer
+    lead: jax.Array  # X½, kept to start the next solve from
+    forecast: jax.Array  # g + H (X̄ − X̃), handed from one half step to the other
+    t: jax.Array
+    ratio: jax.Array  # B/b = 1/w
+    root: jax.Array  # sqrt(S)
+
+    @property
+    def a(self) -> jax.Array:
+        """The weight t² of this iteration's gradients."""
+        return self.t.astype(self.root.dtype) ** 2
+
+
+def start(x: jax.Array) -> Iterate:
+    """Iteration 1, at `x`."""
+    zero = jnp.zeros((), x.dtype)
+    return Iterate(x, x, x, jnp.zeros_like(x), t=jnp.int32(1), ratio=zero + 1, root=zero)
+
+
+def step_size(it: Iterate, gamma: Any, beta0: Any) -> jax.Array:
+    """γ_t."""
+    return gamma / jnp.hypot(jnp.sqrt(beta0), it.root)
+
+
+def query(it: Iterate) -> jax.Array:
+    """X̃, where the oracle gives g and H."""
+    return between(it.average, it.anchor, 1 / it.ratio)
+
+
+def extrapolate(
+    it: Iterate,
+    gradient: jax.Array,
+    hessian: Curvature,
+    step: jax.Array,
+    solve: Callable[[Quadratic, jax.Array], tuple[Solution, Curvature]],
+    form: Form = FORMS["taylor"],
+) -> tuple[Iterate, Solution]:
+    """The first half step: solve and average. The oracle is next called at `average`."""
+    w = 1 / it.ratio
+    # The objective of `solve`, divided by a w and by the form's factor on H.
+    scale = w * form.solve
+    quadratic = Quadratic(gradient / scale, hessian, 1 / (step * it.a * scale), it.anchor)
+    solution, repaired = solve(quadratic, it.lead)
+    lead = solution.x
+    average = between(it.average, lead, w)
+    forecast = gradient + form.adapt * repaired.apply(w * (lead - it.anchor))  # X̄ − X̃
+    return it._replace(average=average, lead=lead, forecast=forecast), solution
+
+
+def correct(
+    it: Iterate, gradient: jax.Array, step: jax.Array, project: Linear, p: Any, slack: Any = 0.0
+) -> tuple[Iterate, jax.Array]:
+    """The second half step: correct and adapt. Also returns the norm of the residual.
+
+    `slack` is added to that norm in S; it stands for errors that the residual cannot show.
+    """
+    anchor = project(it.anchor - step * it.a * gradient)
+    residual = norm(gradient - it.forecast)
+    root = jnp.hypot(it.root, it.a * (residual + slack))
+    # B/b ← 1 + (B/b) (t/(t + 1))^p, in a form that float32 can still resolve at t = 10⁶.
+    ratio = it.ratio + (1 + it.ratio * jnp.expm1(-p * jnp.log1p(1 / it.t.astype(root.dtype))))
+    return it._replace(anchor=anchor, t=it.t + 1, ratio=ratio, root=root), residual

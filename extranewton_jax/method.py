@@ -1,0 +1,120 @@
+"""The contract that every method keeps, written once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._checks import check_finite, check_key
+from extranewton_jax._pytree import Layout, Node, all_finite, cast_like, select
+from extranewton_jax.objective import Objective
+from extranewton_jax.oracles import Oracle, as_oracle
+from extranewton_jax.sets import Set, check_set
+from extranewton_jax.solver import Solver, as_solver
+from extranewton_jax.types import Counts, Info, Key, Params, Report, State, Status
+
+
+class Method(Node):
+    """An optimisation method: a pytree with pure `init` and `update`.
+
+    A subclass adds its hyperparameters as fields, and defines `start`, `step` and `answer` on
+    flat vectors. This class checks the input, counts the work, and turns a failure into a status.
+    """
+
+    oracle: Oracle
+    constraint: Set | None
+    solver: Solver | str
+
+    def __post_init__(self) -> None:
+        self.oracle = as_oracle(self.oracle)
+        self.solver = as_solver(self.solver)
+        check_set(self.constraint)
+
+    def start(self, f: Objective, x: jax.Array) -> Any:
+        """The carry, a pytree of arrays, at the feasible point `x`."""
+        raise NotImplementedError
+
+    def step(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:
+        """One iteration."""
+        raise NotImplementedError
+
+    def answer(self, carry: Any) -> jax.Array:
+        """The point that the method would return now."""
+        raise NotImplementedError
+
+    def valid(self) -> Any:
+        """Whether the hyperparameters, which may be traced, are in range."""
+        return True
+
+    def objective(self, layout: Layout) -> Objective:
+        """The oracle, set and solver over parameters with this layout."""
+        return Objective(self.oracle, self.constraint, as_solver(self.solver), layout)
+
+    def init(self, params: Params) -> State:
+        """The state at `params`, projected onto the set."""
+        Layout.of(params)
+        check_finite("params", params)
+        return _init(self, params)
+
+    def update(self, state: State, oracle_key: Key = None) -> tuple[State, Info]:
+        """One iteration. `oracle_key` may be `None` for an oracle that draws nothing."""
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from init or update, got {type(state).__name__}")
+        return _update(self, state, oracle_key)
+
+
+def key_for(f: Objective, key: Key, name: str) -> jax.Array:
+    """`key`, checked; or any key at all if it is `None` and the oracle draws nothing."""
+    if key is not None:
+        return check_key(name, key)
+    if f.is_random:
+        raise ValueError(f"this oracle is noisy, so it needs a key: pass {name}=jax.random.key(0)")
+    return jax.random.key(0)
+
+
+def begin(x: jax.Array, layout: Layout, carry: Any, valid: Any) -> State:
+    """The state of a run that has taken no step."""
+    status = jnp.where(all_finite(x), Status.OK.value, Status.NON_FINITE.value)
+    status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
+    zero = jnp.int32(0)
+    return State(layout.unflatten(x), cast_like(carry, carry), zero, status, Counts(*[zero] * 5))
+
+
+def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:
+    """The state after a step, unless the run had failed or fails now, and the step's `Info`."""
+    running = state.status == Status.OK.value
+    healthy = running & all_finite((params, carry)) & report.finite
+    new = cast_like((params, carry), (state.params, state.carry))
+    params, carry = select(healthy, new, (state.params, state.carry))
+    status = jnp.where(running & ~healthy, Status.NON_FINITE.value, state.status)
+    counts = select(running, cast_like(state.counts.plus(report.work), state.counts), state.counts)
+    dtype = Layout.of(params).dtype
+    info = Info(
+        *counts,
+        status=status,
+        step_size=jnp.where(healthy, report.step_size, 0).astype(dtype),
+        residual=jnp.where(healthy, report.residual, 0).astype(dtype),
+        inner_iterations=jnp.where(running, report.inner_iterations, 0).astype(jnp.int32),
+        inner_converged=healthy & report.inner_converged,
+        negative_curvature=healthy & report.negative_curvature,
+    )
+    return State(params, carry, state.step + running, status, counts), info
+
+
+@jax.jit
+def _init(method: Method, params: Params) -> State:
+    layout = Layout.of(params)
+    f = method.objective(layout)
+    given = layout.flatten(params)
+    valid = f.valid() & method.valid()
+    x = jnp.where(f.valid(), f.project(given), given)
+    # Trace the oracle now, so that a wrong shape is an error of `init`.
+    jax.eval_shape(f.gradient, x, jax.eval_shape(jax.random.key, 0))
+    return begin(x, layout, method.start(f, x), valid)
+
+
+@jax.jit
+def _update(method: Method, state: State, key: Key) -> tuple[State, Info]:
+    f = method.objective(Layout.of(state.params))
+    carry, report = method.step(f, state.carry, key_for(f, key, "oracle_key"))
+    return advance(state, f.layout.unflatten(method.answer(carry)), carry, report)

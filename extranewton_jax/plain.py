@@ -1,0 +1,152 @@
+"""The paper's method, in its three forms."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax import kernel
+from extranewton_jax._checks import AT_LEAST_TWO, POSITIVE, check_choice
+from extranewton_jax._linalg import norm, ratio
+from extranewton_jax._pytree import static
+from extranewton_jax.curvature import Curvature
+from extranewton_jax.halves import Scheme, TwoStepMethod
+from extranewton_jax.method import Method
+from extranewton_jax.objective import Objective
+from extranewton_jax.oracles import Oracle
+from extranewton_jax.sets import Set
+from extranewton_jax.solver import Solver
+from extranewton_jax.subproblem import is_negative
+from extranewton_jax.types import Counts, Report, Scalar
+
+RESIDUALS = ("taylor", "printed")
+
+
+class PlainCarry(NamedTuple):
+    """The kernel's variables, the slack for `kernel.correct`, and the last residual."""
+
+    iterate: kernel.Iterate
+    slack: jax.Array
+    residual: jax.Array
+
+
+class Plain(Scheme):
+    """The kernel with fixed γ, β0 and p."""
+
+    gamma: Scalar
+    beta0: Scalar
+    p: Scalar
+    form: str = static()
+
+    def __post_init__(self) -> None:
+        self.gamma = POSITIVE.check("gamma", self.gamma)
+        self.beta0 = POSITIVE.check("beta0", self.beta0)
+        self.p = AT_LEAST_TWO.check("p", self.p)
+
+    def valid(self) -> Any:
+        return POSITIVE.holds(self.gamma) & POSITIVE.holds(self.beta0) & AT_LEAST_TWO.holds(self.p)
+
+    def start(self, f: Objective, x: jax.Array) -> PlainCarry:
+        return PlainCarry(kernel.start(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+
+    def _step_size(self, it: kernel.Iterate) -> jax.Array:
+        gamma, beta0 = (jnp.asarray(v, it.root.dtype) for v in (self.gamma, self.beta0))
+        return kernel.step_size(it, gamma, beta0)
+
+    def query(self, carry: PlainCarry) -> jax.Array:
+        return kernel.query(carry.iterate)
+
+    def first(
+        self,
+        f: Objective,
+        carry: PlainCarry,
+        gradient: jax.Array,
+        hessian: Curvature,
+        key: jax.Array,
+    ) -> tuple[PlainCarry, Report]:
+        x, step = self.query(carry), self._step_size(carry.iterate)
+        # An iterative solve need only be accurate beside the error of the Taylor forecast.
+        tol = jnp.minimum(1e-3 * ratio(carry.residual, norm(gradient)), 1e-6)
+        solve = functools.partial(f.solve, tol=tol if f.path == "matrix_free" else 0.0)
+        it, solution = kernel.extrapolate(
+            carry.iterate, gradient, hessian, step, solve, kernel.FORMS[self.form]
+        )
+        # `correct` multiplies the gradient's rounding error by γ_t t². Unless that error counts
+        # as noise, a converged float32 run bursts. What the inner solve left counts too.
+        magnitude = hessian.magnitude(x)
+        slack = 10 * f.layout.eps * magnitude * norm(x) + solution.error / it.ratio
+        report = Report(
+            f.work(solution.effort, products=2),
+            step_size=step,
+            inner_iterations=solution.effort.iterations,
+            inner_converged=solution.converged,
+            negative_curvature=is_negative(solution.effort.bend, magnitude + 1 / (step * it.a)),
+        )
+        return PlainCarry(it, slack, carry.residual), report
+
+    def trial(self, carry: PlainCarry) -> jax.Array:
+        return carry.iterate.average
+
+    def second(
+        self, f: Objective, carry: PlainCarry, gradient: jax.Array
+    ) -> tuple[PlainCarry, Report]:
+        step, p = self._step_size(carry.iterate), jnp.asarray(self.p, gradient.dtype)
+        it, residual = kernel.correct(carry.iterate, gradient, step, f.project, p, carry.slack)
+        return PlainCarry(it, carry.slack, residual), Report(Counts(), step, residual)
+
+    def answer(self, carry: PlainCarry) -> jax.Array:
+        return carry.iterate.average
+
+
+def extra_newton(
+    oracle: Oracle,
+    constraint: Set | None = None,
+    gamma: Scalar = 1.0,
+    beta0: Scalar = 1.0,
+    p: Scalar = 2.0,
+    residual: str = "taylor",
+    *,
+    solver: Solver | str = "auto",
+) -> Method:
+    """Extra-Newton: Algorithm 1 of Antonakopoulos, Kavis and Cevher (NeurIPS 2022).
+
+    On a compact set, f − f* falls as σ_g/√T + σ_H/T^1.5 + 1/T³ without the method being told
+    the noise or the smoothness. That holds for every γ, but the constants depend on it greatly;
+    `auto_extra_newton` needs no tuning. An iteration takes two gradients and one Hessian.
+
+    Args:
+        oracle: From `oracles` or `problems`.
+        constraint: From `sets`; `None` is the whole space.
+        gamma: γ > 0, the scale of the step size γ_t = γ / sqrt(β0 + S).
+        beta0: β0 > 0.
+        p: The exponent p ≥ 2 of the averaging weights t^p.
+        residual: `"taylor"` adapts the step to g' − g − H (X̄ − X̃), as the proofs need.
+            `"printed"` has ½ H there, as Algorithm 1 is printed.
+        solver: A `Solver`, or the name of a path.
+
+    Example:
+        >>> import jax.numpy as jnp, extranewton_jax as xn
+        >>> method = xn.extra_newton(xn.oracles.exact(lambda x: jnp.sum((x - 1) ** 2)))
+        >>> round(float(xn.run(method, jnp.zeros(2), None, steps=30).params[0]), 3)
+        1.0
+    """
+    form = check_choice("residual", residual, RESIDUALS)
+    return TwoStepMethod(oracle, constraint, solver, Plain(gamma, beta0, p, form))
+
+
+def implicit_extra_newton(
+    oracle: Oracle,
+    constraint: Set | None = None,
+    gamma: Scalar = 1.0,
+    beta0: Scalar = 1.0,
+    p: Scalar = 2.0,
+    *,
+    solver: Solver | str = "auto",
+) -> Method:
+    """The paper's "Implicit" scheme as printed: ½ H both in the quadratic and in the residual.
+
+    Its fixed-point equation is the optimality condition of that quadratic, so it needs no search.
+    The arguments are those of `extra_newton`.
+    """
+    return TwoStepMethod(oracle, constraint, solver, Plain(gamma, beta0, p, "implicit"))

@@ -1,0 +1,85 @@
+"""How Hessians are held and their quadratics solved."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+
+from extranewton_jax._checks import NON_NEGATIVE, check_choice, check_count
+from extranewton_jax._pytree import Layout, Node, as_pytree, static
+from extranewton_jax.oracles import Oracle
+from extranewton_jax.types import Params, Scalar
+
+PATHS = ("auto", "dense", "low_rank", "matrix_free")
+
+_MATRICES_ALIVE = 6  # the Hessian, its shifted copy, a factor, and the work space of `eigh`
+
+
+class Solver(Node):
+    """Options of the inner solve. Where a `solver` is asked for, the name of a path will do.
+
+    Attributes:
+        path: `"dense"` factorises the Hessian. `"low_rank"` solves in the dimension of a batch
+            of `problems`. `"matrix_free"` runs conjugate gradients on Hessian-vector products,
+            in O(d) memory. `"auto"` chooses from the size and the oracle.
+        preconditioner: `preconditioner(params, v, shift)`, an approximation of
+            (H(params) + shift I)⁻¹ v that is linear, symmetric and positive in `v`. It implies
+            the matrix-free path.
+        tol: The relative accuracy of iterative solves. By default it follows the outer progress.
+        max_steps: The most Newton steps of one solve on a set.
+        max_products: The most Hessian-vector products in one run of conjugate gradients.
+    """
+
+    path: str = static(default="auto")
+    preconditioner: Callable[[Params, Params, jax.Array], Params] | None = None
+    tol: Scalar | None = None
+    max_steps: int = static(default=300)
+    max_products: int = static(default=2000)
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.path, PATHS)
+        self.max_steps = check_count("max_steps", self.max_steps)
+        self.max_products = check_count("max_products", self.max_products)
+        if self.tol is not None:
+            self.tol = NON_NEGATIVE.check("tol", self.tol)
+        if self.preconditioner is not None:
+            if self.path not in ("auto", "matrix_free"):
+                raise ValueError(f"preconditioner needs the matrix-free path, not {self.path!r}")
+            self.path = "matrix_free"
+            self.preconditioner = as_pytree("preconditioner", self.preconditioner)
+
+    def choose(self, oracle: Oracle, layout: Layout, inexact: bool) -> str:
+        """The path to take, or an error if the one asked for cannot work."""
+        offered = oracle.paths(layout, inexact)
+        path = offered[0] if self.path == "auto" else self.path
+        if path not in offered:
+            raise ValueError(f"solver={path!r} does not suit this oracle, which offers {offered}")
+        if path == "dense":
+            needed = _MATRICES_ALIVE * layout.size**2 * layout.dtype.itemsize
+            if needed > 2**28 and needed > _memory():
+                raise ValueError(
+                    f"a dense Hessian of {layout.size:,} unknowns needs about "
+                    f"{needed / 2**30:,.0f} GiB of memory with its work space, and there are "
+                    f'{_memory() / 2**30:,.0f} GiB; use solver="matrix_free"'
+                )
+        return path
+
+
+def as_solver(solver: Solver | str) -> Solver:
+    """A `Solver` as it is, or the one with this path."""
+    return solver if isinstance(solver, Solver) else Solver(solver)
+
+
+def _memory() -> float:
+    """Bytes on the accelerator, or else on the host or in its container."""
+    stats = jax.local_devices()[0].memory_stats()
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"]
+    total = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 2**34
+    )
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total

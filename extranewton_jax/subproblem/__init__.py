@@ -1,0 +1,103 @@
+"""Minimise a regularised quadratic over a convex set, in jitted code."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._linalg import norm, probe
+from extranewton_jax._pytree import Layout, cast_like, loop
+from extranewton_jax.curvature import Curvature, Dense, Operator
+from extranewton_jax.sets import Ball, Set
+from extranewton_jax.subproblem._ball import solve_on_ball
+from extranewton_jax.subproblem._projected import solve_on_set
+from extranewton_jax.subproblem._quadratic import Effort, Quadratic, Solution
+
+__all__ = ["Effort", "Quadratic", "Solution", "convexified", "is_negative", "solve"]
+
+
+def convexified(curvature: Curvature, like: jax.Array) -> tuple[Curvature, jax.Array]:
+    """A dense Hessian without its negative eigenvalues, and the size of the largest of them.
+
+    An `Operator` passes through: `solve` finds its negative curvature on the way.
+    """
+    if not isinstance(curvature, Dense):
+        return curvature, jnp.zeros((), like.dtype)
+    curvature, lowest = curvature.repaired()
+    return curvature, -lowest
+
+
+def is_negative(bend: jax.Array, scale: jax.Array) -> jax.Array:
+    """Whether negative curvature of size `bend` is more than rounding in a Hessian of `scale`."""
+    return bend > jnp.finfo(bend.dtype).eps ** 0.5 * scale
+
+
+def solve(
+    q: Quadratic,
+    constraint: Set | None,
+    layout: Layout,
+    warm: jax.Array | None = None,
+    tol: Any = 0.0,
+    max_steps: int = 300,
+) -> tuple[Solution, Curvature]:
+    """Minimise `q` over the set.
+
+    Args:
+        q: The quadratic. Its Hessian may be singular or indefinite.
+        constraint: The set; `None` is the whole space.
+        layout: The layout of the parameters.
+        warm: A point of the set near the answer; by default `q.center`.
+        tol: The relative accuracy asked of iterative solvers; 0 is working precision.
+        max_steps: The most Newton steps on a set.
+
+    Returns:
+        The solution, and the Hessian that it is a solution for, repaired if it was indefinite.
+    """
+    start = q.center if warm is None else warm
+    curvature, bend = convexified(q.curvature, start)
+
+    def attempt(curvature: Curvature) -> Solution:
+        found = _dispatch(
+            q._replace(curvature=curvature), constraint, layout, start, tol, max_steps
+        )
+        return cast_like(found, blank)
+
+    blank = Solution(start, False, jnp.zeros((), start.dtype), Effort.none(start))
+    if not isinstance(curvature, Operator) or curvature.convex:
+        solution = attempt(curvature)
+        return solution._replace(effort=solution.effort._replace(bend=bend)), curvature
+    operator = curvature
+
+    def lift_and_retry(c: tuple[Solution, jax.Array, Any]) -> tuple[Solution, jax.Array, Any]:
+        last, lift, _ = c
+        new = attempt(operator.lifted(lift))
+        again = new.effort.bend > 0
+        lift = jnp.where(again, 2 * (lift + new.effort.bend + jnp.min(q.shift)), lift)
+        return new._replace(effort=last.effort.plus(new.effort)), lift, again
+
+    solution, lift, _ = loop(lambda c: c[2], lift_and_retry, (blank, bend, True))
+    return solution._replace(effort=solution.effort._replace(bend=lift / 2)), operator.lifted(lift)
+
+
+def _dispatch(
+    q: Quadratic, constraint: Set | None, layout: Layout, warm: jax.Array, tol: Any, max_steps: int
+) -> Solution:
+    if constraint is None:
+        return _solve_freely(q, tol)
+    if isinstance(constraint, Ball) and not isinstance(q.curvature, Operator):
+        return solve_on_ball(q, constraint, layout, warm)
+    return solve_on_set(
+        q, lambda x: constraint.project_flat(x, layout), constraint.separable, warm, tol, max_steps
+    )
+
+
+def _solve_freely(q: Quadratic, tol: Any) -> Solution:
+    rhs, used = -q.slope, 1
+    if isinstance(q.curvature, Operator) and not q.curvature.convex:
+        # With no slope to follow, conjugate gradients could not tell a saddle from a minimum.
+        used = norm(q.slope) != 0
+        rhs = jnp.where(used, rhs, probe(rhs))
+        tol = jnp.where(used, tol, 1e-3)
+    solved = q.curvature.inverse(q.shift)(rhs, tol)
+    effort = Effort(jnp.maximum(solved.products, 1), 1, solved.products, solved.bend)
+    return Solution(q.center + used * solved.x, solved.finished, used * solved.error, effort)

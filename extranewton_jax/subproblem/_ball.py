@@ -1,0 +1,49 @@
+"""A quadratic on a Euclidean ball, by Newton's method on the secular equation (Moré, Sorensen)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._linalg import norm, ratio
+from extranewton_jax._pytree import Layout, loop
+from extranewton_jax.sets import Ball
+from extranewton_jax.subproblem._quadratic import Effort, Quadratic, Solution
+
+_MAX_STEPS = 60
+
+
+class _Carry(NamedTuple):
+    x: jax.Array
+    multiplier: jax.Array
+    done: Any
+    steps: jax.Array
+
+
+def solve_on_ball(q: Quadratic, ball: Ball, layout: Layout, warm: jax.Array) -> Solution:
+    """Find the multiplier μ ≥ 0 at which the minimiser of q + μ|x − centre|²/2 is on the sphere.
+
+    1/|x(μ) − centre| is concave in μ, so after one step the iteration rises to the root.
+    """
+    middle, radius = ball.center_flat(layout), jnp.asarray(ball.radius, warm.dtype)
+    offset = q.center - middle
+    root_eps = jnp.finfo(warm.dtype).eps ** 0.5
+
+    def step(c: _Carry) -> _Carry:
+        inverse = q.curvature.inverse(q.shift + c.multiplier)
+        move = inverse(-q.slope - c.multiplier * offset, 0.0).x
+        length = norm(offset + move)
+        unit = ratio(offset + move, length)
+        drift = inverse(unit, 0.0).x
+        change = jnp.maximum(ratio(length / radius - 1, unit @ drift, -jnp.inf), -c.multiplier)
+        # Following x(μ) to first order leaves an error of the square of this last change.
+        x = q.center + (move - change * length * drift)
+        done = ~(jnp.abs(change) * norm(drift) > root_eps)
+        return _Carry(x, c.multiplier + change, done, c.steps + 1)
+
+    outward = (warm - middle) / radius
+    on_sphere = norm(outward) > 1 - root_eps
+    guess = jnp.where(on_sphere, jnp.maximum(-(q.gradient(warm) @ outward) / radius, 0), 0)
+    start = _Carry(warm, guess, False, jnp.int32(0))
+    end = loop(lambda c: ~c.done & (c.steps < _MAX_STEPS), step, start)
+    return Solution(ball.project_flat(end.x, layout), end.done, 0.0, Effort(end.steps, end.steps))
