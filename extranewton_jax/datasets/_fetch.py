@@ -1,0 +1,127 @@
+"""Finding a public data set: in the user's folder, else in the cache, else by download."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from extranewton_jax._extras import require
+from extranewton_jax.datasets._catalogue import BASE_URL, CATALOGUE, Copy, DataSet
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+NAMES = tuple(CATALOGUE)
+"""The names that `fetch` and `locate` take."""
+
+_TIMEOUT_SECONDS = 30
+
+
+def fetch(
+    name: str, *, cache_dir: str | os.PathLike[str] | None = None, base_url: str = BASE_URL
+) -> tuple[csr_matrix, np.ndarray]:
+    """Load a data set of the LIBSVM collection (Chang and Lin), at its full width.
+
+    The file is taken from the folder `$EXTRANEWTON_DATA` if it is there, else from the cache,
+    else downloaded into the cache. It is checked on every call.
+
+    Args:
+        name: one of `NAMES`.
+        cache_dir: where downloads are kept; by default `extranewton` in the user's cache folder.
+        base_url: the collection or a mirror of it, with the folders `binary` and `multiclass`.
+
+    Returns:
+        `X` and `y`, as from `load_libsvm`.
+
+    Raises:
+        ValueError: the name is unknown, or the file in `$EXTRANEWTON_DATA` is not that data set.
+        OSError: no good copy could be downloaded. The message says which file to put where.
+    """
+    copy = _obtain(name, cache_dir, base_url)
+    return copy.X, copy.y
+
+
+def locate(
+    name: str, *, cache_dir: str | os.PathLike[str] | None = None, base_url: str = BASE_URL
+) -> Path:
+    """Return the file that `fetch` reads for the same arguments, downloaded and checked alike."""
+    return _obtain(name, cache_dir, base_url).path
+
+
+def _obtain(name: str, cache_dir: str | os.PathLike[str] | None, base_url: str) -> Copy:
+    from extranewton_jax._checks import check_choice  # Imports JAX.
+
+    dataset = CATALOGUE[check_choice("name", name, NAMES)]
+    url = f"{base_url.rstrip('/')}/{dataset.folder}/{dataset.file}"
+
+    if folder := os.environ.get("EXTRANEWTON_DATA"):
+        for file in (dataset.file, name):  # An archive may have been unpacked.
+            if (own := Path(folder).expanduser() / file).is_file():
+                try:
+                    return dataset.read(own)
+                except ValueError as error:
+                    raise ValueError(
+                        f"{error}. Replace it with {url}, or read it as it is with load_libsvm"
+                    ) from None
+
+    if cache_dir is None:
+        cache_dir = require("pooch").os_cache("extranewton")
+    cached = Path(cache_dir).expanduser() / dataset.file
+    cache_fault = ""
+    if cached.is_file():
+        try:
+            return dataset.read(cached)
+        except ValueError as error:
+            cache_fault = f" The cached copy is not usable ({error})."
+    unrelated = sys.exception()  # The caller may be inside an except block of its own.
+    try:
+        return _download(dataset, url, cached)
+    except (OSError, ValueError) as error:
+        reason = _reason(error, unrelated)
+        own_folder = f"{folder} ($EXTRANEWTON_DATA)" if folder else "$EXTRANEWTON_DATA"
+        raise OSError(
+            f"could not download {name} ({reason}).{cache_fault} Get {url} another way "
+            f"and save it as {cached}, or as {dataset.file} in the folder {own_folder}"
+        ) from error
+
+
+def _download(dataset: DataSet, url: str, target: Path) -> Copy:
+    """Download beside `target`, check, then rename: no reader sees a partial or wrong file."""
+    download = require("pooch").HTTPDownloader(timeout=_TIMEOUT_SECONDS, chunk_size=1 << 16)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".download-", dir=target.parent) as scratch:
+        partial = Path(scratch) / dataset.file
+        download(url, partial, None)
+        try:
+            copy = dataset.read(partial)
+        except ValueError as error:
+            raise ValueError(str(error).replace(str(partial), "the server's file")) from None
+        # Another process may have finished the same download meanwhile.
+        if target.is_file() and target.read_bytes() != partial.read_bytes():
+            _set_aside(target)
+        partial.replace(target)
+    return copy._replace(path=target)
+
+
+def _set_aside(path: Path) -> None:
+    """Rename a file that failed its checks. The user may have put it there, so it is kept."""
+    names = (path.with_name(f"{path.name}.rejected-{n}") for n in itertools.count(1))
+    aside = next(name for name in names if not name.exists())
+    path.rename(aside)
+    warnings.warn(f"{path} failed its checks and was moved to {aside}", stacklevel=5)
+
+
+def _reason(error: BaseException, unrelated: BaseException | None) -> str:
+    """The root cause of a network error, without the layers that the HTTP client wraps it in."""
+    while not isinstance(error, ValueError) and (inner := error.__cause__ or error.__context__):
+        if inner is unrelated:
+            break
+        error = inner
+    return " ".join(str(error).split()) or type(error).__name__
