@@ -1,6 +1,8 @@
 """Extra-Newton for JAX: noise-adaptive second-order convex optimisation."""
 
 from extranewton_jax import datasets, oracles, problems, sets
+from extranewton_jax.auto import auto_extra_newton
+from extranewton_jax.drivers.minimize import MinimizeResult, minimize
 from extranewton_jax.drivers.run import RunResult, run
 from extranewton_jax.method import Method
 from extranewton_jax.objective import Objective
@@ -14,15 +16,18 @@ __all__ = [
     "Counts",
     "Info",
     "Method",
+    "MinimizeResult",
     "Objective",
     "Report",
     "RunResult",
     "Solver",
     "State",
     "Status",
+    "auto_extra_newton",
     "datasets",
     "extra_newton",
     "implicit_extra_newton",
+    "minimize",
     "oracles",
     "problems",
     "run",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -70,7 +70,7 @@ class Layout:
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[Hashable, ...]
+    dtypes: tuple[Any, ...]
 
     @classmethod
     def of(cls, params: Params) -> "Layout":

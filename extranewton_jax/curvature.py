@@ -162,8 +162,8 @@ class Operator(Curvature):
         """The preconditioner at this shift: the one given, else Jacobi's, else the shift's own."""
         if self.preconditioner is not None:
             return self.preconditioner(shift)
-        if self.known_diagonal is not None:
-            return lambda r: r / (self.known_diagonal + shift)
+        if (diagonal := self.known_diagonal) is not None:
+            return lambda r: r / (diagonal + shift)
         if jnp.ndim(shift) == 0:
             return lambda r: r
         typical = self.magnitude(shift) / shift.size**0.5

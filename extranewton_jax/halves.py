@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax._pytree import Layout, Node, all_finite
+from extranewton_jax._pytree import Layout, Node
 from extranewton_jax.curvature import Curvature
 from extranewton_jax.method import Method
 from extranewton_jax.objective import Objective
@@ -73,7 +73,7 @@ class TwoStepMethod(Method):
         second_gradient = f.gradient(self.scheme.trial(carry), second_key)
         carry, late = self.scheme.second(f, carry, second_gradient)
         work = early.work.plus(late.work).plus(Counts(gradient_calls=2, hessian_calls=1))
-        finite = jnp.logical_and(early.finite, late.finite) & all_finite(gradient)
+        finite = jnp.logical_and(early.finite, late.finite)
         return carry, early._replace(work=work, residual=late.residual, finite=finite)
 
     def answer(self, carry: Any) -> jax.Array:

@@ -94,6 +94,10 @@ def correct(
     anchor = project(it.anchor - step * it.a * gradient)
     residual = norm(gradient - it.forecast)
     root = jnp.hypot(it.root, it.a * (residual + slack))
-    # B/b ← 1 + (B/b) (t/(t + 1))^p, in a form that float32 can still resolve at t = 10⁶.
-    ratio = it.ratio + (1 + it.ratio * jnp.expm1(-p * jnp.log1p(1 / it.t.astype(root.dtype))))
-    return it._replace(anchor=anchor, t=it.t + 1, ratio=ratio, root=root), residual
+    return next_iteration(it._replace(anchor=anchor, root=root), p), residual
+
+
+def next_iteration(it: Iterate, p: Any) -> Iterate:
+    """t ← t + 1 and B/b ← 1 + (B/b) (t/(t + 1))^p, in a form that float32 resolves at t = 10⁶."""
+    decay = jnp.expm1(-p * jnp.log1p(1 / it.t.astype(it.ratio.dtype)))
+    return it._replace(t=it.t + 1, ratio=it.ratio + (1 + it.ratio * decay))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax import subproblem
-from extranewton_jax._linalg import Linear
+from extranewton_jax._linalg import Linear, norm, ratio
 from extranewton_jax._pytree import Layout
 from extranewton_jax.curvature import Curvature, Operator
 from extranewton_jax.oracles import Oracle
@@ -23,6 +23,7 @@ class Objective:
     """What `Method.start` and `Method.step` work with.
 
     `inexact` says that the method is content with rough solves, which may change the path.
+    `faithful` is false where the gradients that arrive are not those of the oracle's values.
     """
 
     oracle: Oracle
@@ -30,6 +31,7 @@ class Objective:
     solver: Solver
     layout: Layout
     inexact: bool = False
+    faithful: Any = True
 
     @functools.cached_property
     def path(self) -> str:
@@ -73,6 +75,15 @@ class Objective:
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the set."""
         return x if self.constraint is None else self.constraint.project_flat(x, self.layout)
+
+    def mapping(self, x: jax.Array, gradient: jax.Array, size: jax.Array) -> jax.Array:
+        """The gradient mapping for a step of length `size`: zero just where `x` is stationary."""
+        if self.constraint is None:
+            return gradient
+        step = ratio(size, norm(gradient), 1.0)
+        target = x - step * gradient
+        nearest = self.project(target)
+        return jnp.where(nearest == target, gradient, (x - nearest) / step)
 
     def solve(
         self, q: Quadratic, warm: jax.Array | None = None, tol: Any = 0.0

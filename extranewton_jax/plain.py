@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from extranewton_jax import kernel
 from extranewton_jax._checks import AT_LEAST_TWO, POSITIVE, check_choice
 from extranewton_jax._linalg import norm, ratio
-from extranewton_jax._pytree import static
+from extranewton_jax._pytree import all_finite, static
 from extranewton_jax.curvature import Curvature
 from extranewton_jax.halves import Scheme, TwoStepMethod
 from extranewton_jax.method import Method
@@ -82,6 +82,7 @@ class Plain(Scheme):
             inner_iterations=solution.effort.iterations,
             inner_converged=solution.converged,
             negative_curvature=is_negative(solution.effort.bend, magnitude + 1 / (step * it.a)),
+            finite=all_finite(gradient),
         )
         return PlainCarry(it, slack, carry.residual), report
 

@@ -1,12 +1,13 @@
 """What every method carries and reports."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
+import jax.numpy as jnp
 
-Params = chex.ArrayTree
+Params: TypeAlias = chex.ArrayTree
 """Any pytree of float arrays."""
 
 Scalar = float | jax.Array
@@ -92,6 +93,12 @@ class Report(NamedTuple):
     negative_curvature: Any = False
     finite: Any = True
 
+    @classmethod
+    def none(cls, like: jax.Array) -> "Report":
+        """The report of no work, typed to be the carry of a loop."""
+        count, zero = jnp.int32(0), jnp.zeros((), like.dtype)
+        return cls(Counts(*[count] * 5), zero, zero, count)
+
 
 class State(NamedTuple):
     """What a method carries from one `update` to the next. It holds arrays only.
@@ -139,3 +146,9 @@ class Info(NamedTuple):
     inner_iterations: jax.Array
     inner_converged: jax.Array
     negative_curvature: jax.Array
+
+    @classmethod
+    def none(cls, like: jax.Array) -> "Info":
+        """The `Info` before any step."""
+        count, zero, yes = jnp.int32(0), jnp.zeros((), like.dtype), jnp.array(True)
+        return cls(count, count, count, count, count, count, zero, zero, count, yes, ~yes)

@@ -72,7 +72,8 @@ def run(
 def _run(
     method: Method, state: State, key: Key, record: Any, bar: Any, steps: int, every: int
 ) -> RunResult:
-    key = key_for(method.objective(Layout.of(state.params)), key, "key")
+    layout = Layout.of(state.params)
+    key = key_for(method.objective(layout), key, "key")
 
     def step(state: State, index: jax.Array) -> tuple[State, Info]:
         if bar is not None:
@@ -83,7 +84,7 @@ def _run(
         if every == 1:
             state, info = step(state, first)
         else:
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(method.update, state, key)[1])
+            blank = Info.none(jnp.zeros((), layout.dtype))
             last = jnp.minimum(first + every, steps)
             state, info = jax.lax.fori_loop(first, last, lambda i, c: step(c[0], i), (state, blank))
         return state, (info, None if record is None else record(state.params))

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -176,8 +176,8 @@ def _from_scipy(X: Any) -> SparseMatrix:
     lengths = np.diff(X.indptr)
     lengths[-1] += size - X.nnz
     rows = np.repeat(np.arange(X.shape[0], dtype=np.int32), lengths)
-    arrays = jax.device_put((values, rows, columns, X.indptr.astype(np.int32)))
-    return SparseMatrix(*arrays, width=X.shape[1])
+    starts = X.indptr.astype(np.int32)
+    return jax.device_put(SparseMatrix(*cast(Any, (values, rows, columns, starts, X.shape[1]))))
 
 
 def _padded(entries: int) -> int:

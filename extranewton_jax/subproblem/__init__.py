@@ -92,7 +92,7 @@ def _dispatch(
 
 
 def _solve_freely(q: Quadratic, tol: Any) -> Solution:
-    rhs, used = -q.slope, 1
+    rhs, used = -q.slope, jnp.array(True)
     if isinstance(q.curvature, Operator) and not q.curvature.convex:
         # With no slope to follow, conjugate gradients could not tell a saddle from a minimum.
         used = norm(q.slope) != 0

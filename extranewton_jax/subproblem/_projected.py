@@ -186,13 +186,13 @@ def _root(slope: Any, like: jax.Array) -> jax.Array:
     """Where a rising function, negative at 0, crosses zero; 1 if it has not by then."""
     zero, one = jnp.zeros((), like.dtype), jnp.ones((), like.dtype)
 
-    def halve(c: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def halve(c: Any) -> Any:
         low, high, t = c
         above = slope(t) > 0
         low, high = jnp.where(above, low, t), jnp.where(above, t, high)
         return low, high, jnp.where(low > 0, (low + high) / 2, high / 8)
 
-    def wide(c: tuple[jax.Array, ...]) -> jax.Array:
+    def wide(c: Any) -> jax.Array:
         return (c[1] - c[0] > 1e-4 * c[1]) & (c[1] > 1e-12)
 
     # The upper end lies past any kink at the minimum, so the next step sees the new face.

@@ -1,0 +1,127 @@
+"""The method under gradient noise: one long epoch of the kernel, in a metric that it learns.
+
+The step size is per coordinate, with γ the distance that the epoch has covered. Where Hessians
+are pooled, their mean joins the metric with a weight that grows as t, as in an averaged Newton
+method. Both gradients of an iteration enter `correct`, and the answer is a t²-weighted mean of X̄.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax import kernel
+from extranewton_jax._linalg import between, norm, ratio
+from extranewton_jax._pytree import all_finite, cast_like, select
+from extranewton_jax.curvature import Curvature, Dense
+from extranewton_jax.objective import Objective
+from extranewton_jax.subproblem import Quadratic, Solution, convexified, is_negative
+from extranewton_jax.types import Counts, Report
+
+_P = 10.0
+_STIFFENING = 1 / 9  # The pooled Hessian's Newton step is shortened by 1 + t/9.
+
+
+class Epoch(NamedTuple):
+    """The kernel's variables, and what stands in for its γ and S."""
+
+    iterate: kernel.Iterate
+    answer: jax.Array
+    origin: jax.Array
+    gradient: jax.Array  # g, kept for `second`
+    roots: jax.Array  # sqrt(S) for each coordinate
+    reach: jax.Array  # the greatest distance of the answer from the origin
+    caution: jax.Array  # a factor on the steps, halved by each point where f is not finite
+    spoiled: Any  # this iteration met such a point
+
+
+def start(x: jax.Array, reach: Any) -> Epoch:
+    """An epoch from `x`, whose first step is about `reach` long."""
+    none, reach = jnp.zeros_like(x), jnp.asarray(reach, x.dtype)
+    return Epoch(kernel.start(x), x, x, none, none, reach, jnp.ones_like(reach), jnp.array(False))
+
+
+def pool_weight(c: Epoch) -> jax.Array:
+    """The share of this iteration in a mean with weights t²."""
+    return 3 / (c.iterate.t.astype(c.reach.dtype) + 2)
+
+
+def _step_sizes(f: Objective, c: Epoch, gradient: jax.Array, pooled: bool) -> jax.Array:
+    """γ_t. No coordinate moves by more than the reach's share, whatever S has seen of it."""
+    it, root_size = c.iterate, gradient.size**0.5
+    pull = it.a * jnp.abs(f.mapping(it.anchor, gradient, c.reach + 1e-3 * norm(it.anchor)))
+    roots = jnp.maximum(c.roots, pull)
+    typical = norm(roots) / root_size
+    if pooled or f.constraint is None or f.constraint.separable:
+        roots = jnp.maximum(roots, 1e-6 * typical)
+    else:
+        roots = typical  # The projection is Euclidean, so the metric must be too.
+    return ratio(c.caution * c.reach / root_size, roots, 1.0)
+
+
+def _stiffness(c: Epoch) -> jax.Array:
+    return (1 + _STIFFENING * (c.iterate.t - 1).astype(c.reach.dtype)) / c.caution
+
+
+def first(
+    f: Objective, c: Epoch, gradient: jax.Array, hessian: Curvature, key: jax.Array, pooled: bool
+) -> tuple[Epoch, Report]:
+    """Extrapolate. If `pooled`, `hessian` is the dense mean of the Hessians so far."""
+    it, x = c.iterate, kernel.query(c.iterate)
+    hessian, bend = convexified(hessian, x)
+    step = _step_sizes(f, c, gradient, pooled)
+
+    def solve(q: Quadratic, warm: jax.Array) -> tuple[Solution, Curvature]:
+        if not (pooled and isinstance(hessian, Dense)):
+            return f.solve(q, warm, 1e-2 if f.path == "matrix_free" else 0.0)
+        metric = Dense((1 + _stiffness(c) * it.ratio) * hessian.matrix, convex=True)
+        return f.solve(q._replace(curvature=metric), warm)[0], hessian
+
+    def in_domain(point: jax.Array) -> Any:
+        return jnp.isfinite(f.value(point, key)) if f.oracle.has_value else True
+
+    new, solution = kernel.extrapolate(it, gradient, hessian, step, solve)
+    answered = all_finite(gradient) & in_domain(x)
+    sound = answered & all_finite(new) & in_domain(new.average)
+    magnitude = hessian.magnitude(x)
+    report = Report(
+        f.work(solution.effort, products=2).plus(Counts(value_calls=2 * f.oracle.has_value)),
+        step_size=jnp.min(step),
+        inner_iterations=solution.effort.iterations,
+        inner_converged=solution.converged,
+        negative_curvature=is_negative(bend + solution.effort.bend, magnitude),
+        finite=(answered & jnp.isfinite(magnitude)) | jnp.any(x != c.answer),
+    )
+    tried = c._replace(iterate=new, gradient=gradient)
+    return select(sound, tried, _retreat(c))._replace(spoiled=~sound), report
+
+
+def _retreat(c: Epoch) -> Epoch:
+    """Back to the answer, which is a mean of points where f was finite."""
+    it = c.iterate._replace(anchor=c.answer, average=c.answer, lead=c.answer)
+    return c._replace(iterate=it, caution=jnp.maximum(c.caution / 2, 1e-12))
+
+
+def second(f: Objective, c: Epoch, gradient: jax.Array, pool: Dense | None) -> tuple[Epoch, Report]:
+    """Adapt, then correct."""
+    it = c.iterate
+    residual = gradient - it.forecast
+    adapted = c._replace(roots=jnp.hypot(c.roots, it.a * residual / 2**0.5))
+    mean = (c.gradient + gradient) / 2
+    step = _step_sizes(f, adapted, mean, pool is not None)
+    if pool is None:
+        anchor, work = f.project(it.anchor - step * it.a * mean), Counts()
+    else:
+        metric = Dense(_stiffness(c) * pool.matrix, pool.convex)
+        solution, _ = f.solve(Quadratic(mean, metric, 1 / (step * it.a), it.anchor), it.lead)
+        anchor, work = solution.x, f.work(solution.effort)
+    answer = between(c.answer, it.average, pool_weight(c))
+    new = adapted._replace(
+        iterate=kernel.next_iteration(it._replace(anchor=anchor), _P),
+        answer=answer,
+        reach=jnp.maximum(c.reach, norm(answer - c.origin)),
+        caution=jnp.minimum(1.05 * c.caution, 1),
+    )
+    sound = all_finite(new) & ~c.spoiled
+    new = select(sound, new, select(c.spoiled, c, _retreat(c)))
+    return cast_like(new, c), Report(work, residual=jnp.where(sound, norm(residual), 0))

@@ -1,0 +1,44 @@
+"""A running mean of noisy dense Hessians."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._linalg import norm, probe, ratio
+from extranewton_jax.objective import Objective
+
+
+class Pool(NamedTuple):
+    """The mean, the share that the last sample got in it, and the noise of a sample."""
+
+    matrix: jax.Array
+    weight: jax.Array
+    noise: jax.Array
+
+
+def start(x: jax.Array) -> Pool:
+    """An empty pool."""
+    zero = jnp.zeros((), x.dtype)
+    return Pool(jnp.zeros((x.size, x.size), x.dtype), zero, zero)
+
+
+def weigh(f: Objective, pool: Pool, sample: jax.Array, x: jax.Array, key: jax.Array) -> Pool:
+    """Set the share of a new sample: all, unless its news is small beside its noise.
+
+    The noise is measured by one product with an independent sample at the same point.
+    """
+    v = probe(x)
+    image = sample @ v
+    spread = norm(image - f.product(x, v, jax.random.fold_in(key, 1)))
+    spread = jnp.where(spread > f.layout.eps**0.5 * norm(image), spread, 0)
+    noise = jnp.where(pool.noise > 0, jnp.hypot(0.9 * pool.noise, 0.44 * spread), spread)
+    news = 1 - ratio(5 * noise, norm(image - pool.matrix @ v), 1.0) ** 2
+    weight = jnp.maximum(pool.weight / (1 + pool.weight / 2), news)
+    return Pool(pool.matrix, jnp.where((noise == 0) | (pool.weight == 0), 1, weight), noise)
+
+
+def add(pool: Pool, sample: jax.Array) -> Pool:
+    """Mix in a sample at the pool's weight; one that is not finite is left out."""
+    mixed = jnp.where(pool.weight >= 1, sample, pool.matrix + pool.weight * (sample - pool.matrix))
+    return pool._replace(matrix=jnp.where(jnp.isfinite(sample).all(), mixed, pool.matrix))

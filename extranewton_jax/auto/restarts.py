@@ -1,0 +1,130 @@
+"""The method while gradients are clean: restart the kernel after every iteration."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._linalg import norm, ratio
+from extranewton_jax._pytree import all_finite, cast_like, select
+from extranewton_jax.auto._search import Trial, judge_at, search, stiffer, stretch
+from extranewton_jax.curvature import Curvature
+from extranewton_jax.objective import Objective
+from extranewton_jax.subproblem import convexified, is_negative
+from extranewton_jax.types import Counts, Report
+
+
+class Restarts(NamedTuple):
+    """The current point, the step under trial, and the facts by which `minimize` stops."""
+
+    x: jax.Array
+    origin: jax.Array
+    gradient: jax.Array  # the latest at x
+    damping: jax.Array  # 0 until the first Hessian has set it
+    trial: Trial
+    trusted: Any  # the trial was judged by values that can be believed
+    rejected: Any  # by its gradient
+    value: jax.Array  # f(x), or 0 without values
+    stationarity: jax.Array  # the norm of the gradient mapping at x
+    initial: jax.Array  # that at the origin
+    magnitude: jax.Array  # of the latest Hessian
+
+
+def start(x: jax.Array) -> Restarts:
+    """The state at `x`, before the oracle is first called."""
+    zero, none, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
+    trial = Trial(x, none, zero, zero, zero, zero, zero, no, no, ~no)
+    return Restarts(x, x, none, zero, trial, no, no, zero, zero, zero, zero)
+
+
+def extent(c: Restarts) -> jax.Array:
+    """A length typical of the problem."""
+    size = jnp.maximum(norm(c.x), 1e-3 * norm(c.x - c.origin))
+    return jnp.where(size > 0, size, 1)
+
+
+def cauchy_damping(x: jax.Array, gradient: jax.Array, hessian: Curvature) -> jax.Array:
+    """The curvature along the gradient, or what keeps a gradient step within 1 + |x|."""
+    steepness = norm(gradient)
+    unit = ratio(gradient, steepness)
+    found = jnp.maximum(unit @ hessian.apply(unit), steepness / (1 + norm(x)))
+    return jnp.where(found == 0, 1, found)
+
+
+def first(
+    f: Objective,
+    c: Restarts,
+    gradient: jax.Array,
+    hessian: Curvature,
+    key: jax.Array,
+    noise: Any = 0.0,
+) -> tuple[Restarts, Report]:
+    """Propose a step. `noise` is the measured error of the gradient."""
+    x, size, fresh = c.x, extent(c), c.damping == 0
+    hessian, bend = convexified(hessian, x)
+    magnitude = hessian.magnitude(x)
+    stationarity = norm(f.mapping(x, gradient, size))
+    initial = jnp.where(fresh, stationarity, c.initial)
+    damping = jax.lax.cond(
+        fresh, lambda: 1e-3 * cauchy_damping(x, gradient, hessian), lambda: c.damping
+    )
+    # Noise alone must not carry a step further than the run has come.
+    damping = jnp.maximum(damping, ratio(jnp.asarray(noise, x.dtype), norm(x - c.origin)))
+    judge = judge_at(f, x, gradient, key)
+    finite = all_finite((gradient, magnitude, judge.value))
+    trusted = jnp.logical_and(f.faithful, noise == 0)
+    bold = trusted & ~c.rejected
+    tol = jnp.clip(jnp.sqrt(ratio(stationarity, initial)), 1e-3, 0.1)
+    tol = tol if f.path == "matrix_free" else 0.0
+    damping = jnp.where(finite, damping, jnp.nan)
+    found = search(f, x, gradient, hessian, judge, damping, size=size, tol=tol, bold=bold)
+
+    trial = found.best
+    good = trial.vetted & (trial.agreement > 0.75) & (found.rejections == 0) & (trial.share > 1e-7)
+    damping = jnp.where(good & trusted, trial.damping * trial.relief, trial.damping)
+    trial, stretches = stretch(f, x, trial, judge, bold)
+    failed = ~trial.vetted & ~trial.unclear
+    still = start(x).trial._replace(forecast=gradient, damping=damping)
+    points = found.evaluations + stretches
+    judging = Counts(value_calls=points + 1) if f.oracle.has_value else Counts(2 * points)
+    report = Report(
+        f.work(found.effort, products=found.evaluations + 1 + fresh).plus(judging),
+        step_size=1 / trial.damping,
+        inner_iterations=found.effort.iterations,
+        inner_converged=trial.converged,
+        negative_curvature=is_negative(bend + found.effort.bend, magnitude + trial.damping),
+        # Pressed against a region where f is not finite, the run can get no further.
+        finite=finite & ~(found.blocked & (failed | (trial.length <= 4 * f.layout.eps * size))),
+    )
+    new = c._replace(
+        gradient=gradient,
+        damping=_bounded(damping),
+        trial=select(failed, still, trial),
+        trusted=trusted,
+        value=judge.value,
+        stationarity=stationarity,
+        initial=initial,
+        magnitude=magnitude,
+    )
+    return cast_like(new, c), report
+
+
+def second(f: Objective, c: Restarts, gradient: jax.Array) -> tuple[Restarts, jax.Array]:
+    """Take the step, unless only its gradient could judge it and that speaks against it."""
+    trial = c.trial
+    settled = trial.vetted & c.trusted
+    rise = gradient @ (trial.x - c.x)
+    rounding = 8 * f.layout.eps * (jnp.abs(gradient) @ jnp.abs(c.x))
+    accepted = all_finite(gradient) & (settled | (rise <= trial.slope / 2 + rounding))
+    agreement = ratio((trial.slope - rise) / 2, trial.slope - trial.curvature / 2)
+    relax = ~settled & (agreement > 0.75) & (trial.share > 1e-3) & (trial.slope > rounding)
+    damping = jnp.where(accepted, c.damping * jnp.where(relax, 0.1, 1), stiffer(trial, 4))
+    moved = c._replace(x=trial.x, gradient=gradient, value=c.value - trial.decrease)
+    moved = moved._replace(stationarity=norm(f.mapping(trial.x, gradient, extent(moved))))
+    new = select(accepted, moved, c)._replace(damping=_bounded(damping), rejected=~accepted)
+    return new, jnp.where(accepted, norm(gradient - trial.forecast), 0)
+
+
+def _bounded(damping: jax.Array) -> jax.Array:
+    limits = jnp.finfo(damping.dtype)
+    return jnp.clip(damping, limits.tiny**0.8, limits.max**0.8)
