@@ -1,6 +1,6 @@
 """Extra-Newton for JAX: noise-adaptive second-order convex optimisation."""
 
-from extranewton_jax import datasets, oracles, problems, sets
+from extranewton_jax import baselines, datasets, oracles, problems, sets
 from extranewton_jax.auto import auto_extra_newton
 from extranewton_jax.drivers.minimize import MinimizeResult, minimize
 from extranewton_jax.drivers.run import RunResult, run
@@ -24,6 +24,7 @@ __all__ = [
     "State",
     "Status",
     "auto_extra_newton",
+    "baselines",
     "datasets",
     "extra_newton",
     "implicit_extra_newton",

@@ -1,0 +1,65 @@
+"""What the baselines share: checked hyperparameters, and refusal of problems they cannot take."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax._checks import Range
+from extranewton_jax._pytree import Layout
+from extranewton_jax.method import Method
+from extranewton_jax.objective import Objective
+from extranewton_jax.oracles import _Minibatch, _Noisy
+from extranewton_jax.problems import LinearModel
+
+FRACTION = Range("above 0 and below 1", lambda x: (x > 0) & (x < 1))
+
+# Whether these are noisy does not depend on the parameters, so a factory can already tell.
+_KNOWN_EARLY = (LinearModel, _Minibatch, _Noisy)
+
+
+class Baseline(Method):
+    """A `Method` that declares its numeric fields and the problems that it has a form for."""
+
+    name: ClassVar[str]
+    ranges: ClassVar[dict[str, Range]] = {}
+    takes_sets: ClassVar[bool] = True
+    takes_noise: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for field, allowed in self.ranges.items():
+            setattr(self, field, allowed.check(field, getattr(self, field)))
+        if self.constraint is not None and not self.takes_sets:
+            raise ValueError(
+                f"{self.name} has no constrained form, so constraint must be None; "
+                "extra_newton and unixgrad take a set"
+            )
+        if isinstance(self.oracle, _KNOWN_EARLY):
+            self._check_noise(Layout.of(0.0))
+
+    def _check_noise(self, layout: Layout) -> None:
+        if not self.takes_noise and self.oracle.is_random(layout):
+            raise ValueError(
+                f"{self.name} has no form for a noisy oracle, so oracle must be exact; "
+                "extra_newton, sgd, adagrad and unixgrad take noise"
+            )
+
+    def objective(self, layout: Layout) -> Objective:
+        self._check_noise(layout)
+        return super().objective(layout)
+
+    def valid(self) -> Any:
+        return jnp.all(jnp.array([r.holds(getattr(self, k)) for k, r in self.ranges.items()], bool))
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False. It chooses a program, so it cannot be traced."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
+def like(value: Any, x: jax.Array) -> jax.Array:
+    """`value` in the dtype of `x`."""
+    return jnp.asarray(value, x.dtype)

@@ -1,0 +1,205 @@
+"""Any optax optimiser as a method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from extranewton_jax._checks import POSITIVE, Range, check_finite
+from extranewton_jax._linalg import norm, ratio
+from extranewton_jax._pytree import all_finite, static
+from extranewton_jax.baselines._base import Baseline, like
+from extranewton_jax.method import Method
+from extranewton_jax.objective import Objective
+from extranewton_jax.oracles import Oracle
+from extranewton_jax.sets import Set
+from extranewton_jax.types import Counts, Params, Report, Scalar
+
+_DECAY = Range("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
+
+
+class _Carry(NamedTuple):
+    x: jax.Array
+    opt_state: Any
+
+
+class _Optax(Baseline):
+    def transformation(self, x: jax.Array) -> optax.GradientTransformation:
+        raise NotImplementedError
+
+    def start(self, f: Objective, x: jax.Array) -> _Carry:
+        carry = _Carry(x, self.transformation(x).init(f.layout.unflatten(x)))
+        # Only a trace tells what the optimiser asks of the oracle; refuse that now, not later.
+        jax.eval_shape(lambda: self.step(f, carry, jax.random.key(0))[0])
+        return carry
+
+    def step(self, f: Objective, carry: _Carry, key: jax.Array) -> tuple[_Carry, Report]:
+        x, layout = carry.x, f.layout
+        optimizer = optax.with_extra_args_support(self.transformation(x))
+        gradient = f.gradient(x, key)
+        grads, params = layout.unflatten(gradient), layout.unflatten(x)
+
+        def update(value: jax.Array) -> Any:
+            extras = {"value": value, "grad": grads, "value_fn": _value_fn(f, key)}
+            return optimizer.update(grads, carry.opt_state, params, **extras)
+
+        needs_value = _depends_on_argument(update, like(0, x))
+        value = f.value(x, key) if needs_value else like(0, x)
+        updates, opt_state = update(value)
+        move = layout.flatten(updates, "the optimizer's updates")
+        work = Counts(1, value_calls=int(needs_value)).plus(_line_search_work(opt_state))
+        step = ratio(norm(move), norm(gradient))
+        report = Report(work, step, finite=all_finite((gradient, value, move)))
+        return _Carry(f.project(x + move), opt_state), report
+
+    def answer(self, carry: _Carry) -> jax.Array:
+        return carry.x
+
+
+def _depends_on_argument(fn: Callable[[jax.Array], Any], example: jax.Array) -> bool:
+    jaxpr = jax.make_jaxpr(fn)(example).jaxpr
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
+
+
+def _value_fn(f: Objective, key: jax.Array) -> Callable[[Params], jax.Array]:
+    """The sample's value, whose derivative is the oracle's own gradient."""
+
+    @jax.custom_jvp
+    def value(x: jax.Array) -> jax.Array:
+        return f.value(x, key)
+
+    value.defjvps(lambda tangent, _, x: f.gradient(x, key) @ tangent)
+
+    def value_fn(params: Params) -> jax.Array:
+        if f.constraint is not None:
+            raise ValueError(
+                "this optimizer calls value_fn at points of its own choosing, which may lie "
+                "outside the set, so constraint must be None"
+            )
+        return value(f.layout.flatten(params))
+
+    return value_fn
+
+
+def _line_search_work(opt_state: Any) -> Counts:
+    """The calls that optax's line searches record in their states."""
+    zoom, backtracking = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+    work = Counts()
+    for node in jax.tree.leaves(opt_state, lambda n: isinstance(n, zoom | backtracking)):
+        if isinstance(node, zoom):
+            work = work.plus(Counts(gradient_calls=node.info.num_linesearch_steps))
+        elif isinstance(node, backtracking):
+            trials = node.info.num_linesearch_steps
+            work = work.plus(Counts(int(node.grad is not None), value_calls=trials))
+    return work
+
+
+class _FromOptax(_Optax):
+    numbers: dict[str, Any]
+    optimizer: Any = static()
+    options: tuple[tuple[str, Any], ...] = static()
+
+    def transformation(self, x: jax.Array) -> optax.GradientTransformation:
+        if _is_transformation(self.optimizer):
+            return self.optimizer
+        numbers = {name: like(value, x) for name, value in self.numbers.items()}
+        built = self.optimizer(**numbers, **dict(self.options))
+        if not _is_transformation(built):
+            raise TypeError(f"optimizer must return an optax transformation, got {built!r}")
+        return built
+
+    def valid(self) -> Any:
+        return ~jnp.any(jnp.array([jnp.isnan(v).any() for v in self.numbers.values()], bool))
+
+
+def _is_transformation(optimizer: Any) -> bool:
+    return hasattr(optimizer, "init") and hasattr(optimizer, "update")
+
+
+def from_optax(
+    oracle: Oracle,
+    optimizer: optax.GradientTransformation | Callable[..., optax.GradientTransformation],
+    constraint: Set | None = None,
+    **hyperparameters: Any,
+) -> Method:
+    """An optax optimiser as a method: x ← project(x + updates), from one sample in each step.
+
+    The optimiser sees the parameters as a pytree, and may use `value`, `grad` and `value_fn`, all
+    of that sample. The trials of optax's two line searches are counted, but no other use of
+    `value_fn` can be. `info.step_size` is |updates| / |g|.
+
+    The projection is Euclidean, so on a set other than a box a preconditioned optimiser may settle
+    away from the constrained minimum. An optimiser that calls `value_fn` refuses a set.
+
+    Args:
+        oracle: Exact or noisy.
+        optimizer: A transformation, such as `optax.lbfgs()`, which is compiled in as it is; or a
+            function that builds one, such as `optax.adam`.
+        constraint: From `sets`; `None` is the whole space.
+        **hyperparameters: Arguments for that function. Floats and arrays are data: they may be
+            traced, and new ones compile nothing. Anything else is compiled in.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, extranewton_jax as xn
+        >>> oracle = xn.oracles.exact(lambda x: jnp.sum((x - 1) ** 2))
+        >>> method = xn.baselines.from_optax(oracle, optax.sgd, learning_rate=0.1, momentum=0.5)
+        >>> round(float(xn.run(method, jnp.zeros(2)).params[0]), 3)
+        1.0
+    """
+    if _is_transformation(optimizer):
+        if hyperparameters:
+            raise TypeError(
+                f"optimizer is already built, so it cannot take {', '.join(hyperparameters)}: "
+                "pass the function itself, as in from_optax(oracle, optax.adam, learning_rate=0.1)"
+            )
+    elif not callable(optimizer):
+        raise TypeError(
+            f"optimizer must be an optax transformation or a function, got {optimizer!r}"
+        )
+    numbers, options = {}, []
+    for name, value in sorted(hyperparameters.items()):
+        if isinstance(value, float | np.floating | np.ndarray | jax.Array):
+            check_finite(name, value, allow_infinite=True)
+            numbers[name] = value
+            continue
+        try:
+            hash(value)
+        except TypeError:
+            raise TypeError(
+                f"{name} must be a number or hashable; bind it with functools.partial instead"
+            ) from None
+        options.append((name, value))
+    return _FromOptax(oracle, constraint, "auto", numbers, optimizer, tuple(options))
+
+
+class _Adam(_Optax):
+    step_size: Scalar
+    b1: Scalar
+    b2: Scalar
+    eps: Scalar
+
+    ranges = {"step_size": POSITIVE, "b1": _DECAY, "b2": _DECAY, "eps": POSITIVE}
+
+    def transformation(self, x: jax.Array) -> optax.GradientTransformation:
+        return optax.adam(*(like(v, x) for v in (self.step_size, self.b1, self.b2, self.eps)))
+
+
+def adam(
+    oracle: Oracle,
+    constraint: Set | None = None,
+    step_size: Scalar = 0.01,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
+) -> Method:
+    """Adam (Kingma and Ba, 2015): `optax.adam` through the adapter of `from_optax`.
+
+    With m and v the bias-corrected moving averages of g and g², x ← x − step_size m / (√v + eps).
+    With a constant step Adam does not settle: as v decays it leaves a minimum and comes back. The
+    projection is Euclidean, which finds the constrained minimum on a box but not on every set.
+    """
+    return _Adam(oracle, constraint, "auto", step_size, b1, b2, eps)
