@@ -1,0 +1,78 @@
+"""The rows and labels that a config names."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from extranewton_jax import datasets
+from extranewton_jax._checks import NON_NEGATIVE
+from extranewton_jax._extras import require
+from extranewton_jax.lab._schema import choose
+
+BUNDLED = "breast_cancer"
+"""The data set that scikit-learn ships, with standardised columns. It needs no network."""
+
+_QUICK_ROWS, _QUICK_COLUMNS = 100, 12
+
+
+@dataclass(frozen=True)
+class DataSpec:
+    """The keys of the kinds `logistic` and `least_squares`."""
+
+    data: str | None = None
+    file: Path | None = None
+    n_features: int | None = None
+    zero_based: bool = False
+    unit_rows: bool = False
+    drop_empty_columns: bool = False
+    l2: float = 0.0
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if (self.data is None) == (self.file is None):
+            raise ValueError('give either data = "a1a" or file = "path/to/libsvm"')
+        if self.data is not None:
+            choose("data", self.data, (*datasets.NAMES, BUNDLED))
+            if self.n_features is not None or self.zero_based:
+                raise ValueError("n_features and zero_based go with file, not with data")
+        NON_NEGATIVE.check("l2", self.l2)
+
+    @property
+    def name(self) -> str:
+        """What to call the data in a label."""
+        return self.file.name if self.file else str(self.data)
+
+
+def load(spec: DataSpec, quick: bool) -> tuple[sparse.csr_matrix, np.ndarray, str]:
+    """The matrix, the labels, and a checksum of both as they were read."""
+    if spec.file is not None:
+        X, y = datasets.load_libsvm(spec.file, spec.n_features, zero_based=spec.zero_based)
+    elif spec.data == BUNDLED:
+        X, y = require("sklearn.datasets").load_breast_cancer(return_X_y=True)
+        X, y = sparse.csr_matrix((X - X.mean(0)) / X.std(0)), y.astype(float)
+    else:
+        X, y = datasets.fetch(spec.name)
+    checksum = checksum_of(X.shape, X.indptr, X.indices, X.data, y)
+    if spec.drop_empty_columns and X.nnz:
+        used, columns = np.unique(X.indices, return_inverse=True)
+        X = sparse.csr_matrix((X.data, columns, X.indptr), shape=(len(y), len(used)))
+    if quick:
+        rows = np.linspace(0, len(y) - 1, min(len(y), _QUICK_ROWS)).astype(int)
+        rows = np.argsort(y, kind="stable")[rows]  # Spread over the labels.
+        X, y = X[rows], y[rows]
+        X = X[:, np.argsort(-X.getnnz(axis=0), kind="stable")[:_QUICK_COLUMNS]]
+    if spec.unit_rows:
+        X = require("sklearn.preprocessing").normalize(X)
+    return X, y, checksum
+
+
+def checksum_of(*arrays: Any) -> str:
+    """The SHA-256 of the numbers, so that line ends or compression of a file change nothing."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.asarray(array, "<f8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,134 @@
+"""The compiled part: one jitted vmap over settings and seeds, each run to its budget."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from extranewton_jax._pytree import loop
+from extranewton_jax.lab import compiling
+from extranewton_jax.lab._schema import Table
+from extranewton_jax.lab.problems import Problem
+from extranewton_jax.lab.results import COUNTS
+from extranewton_jax.method import Method
+from extranewton_jax.types import State, Status
+
+_POINTS = 600  # Enough for the spacing in `_next_mark` at any int32 budget.
+_SHORT_WORK = 3e8  # Entries of data × budget × runs, under which compiling is the greater cost.
+_IDLE_STEPS = 20  # Steps allowed for each unit of budget, lest a method that spends none run on.
+
+
+class Limits(NamedTuple):
+    """A run ends once `prices` · counts reaches `budget`, or f − `optimum` falls to `floor`."""
+
+    prices: np.ndarray
+    budget: float
+    optimum: float
+    floor: float
+
+
+class Traces(NamedTuple):
+    """Runs by setting and seed. The first `length` points of each hold its counts and its gap."""
+
+    counts: Any
+    gaps: Any
+    length: Any
+    status: Any
+
+
+def measure(
+    factory: Callable[..., Method],
+    problem: Problem,
+    settings: list[Table],
+    seeds: int,
+    limits: Limits,
+) -> Traces:
+    """Run `factory(oracle, constraint, **setting)` for every setting and seed.
+
+    Settings may differ only in their floats. Those, the data and the limits are arguments of the
+    compiled program, so another problem of the same shape compiles nothing.
+    """
+    floats = [key for key, value in settings[0].items() if isinstance(value, float)]
+    fixed = tuple(sorted(item for item in settings[0].items() if item[0] not in floats))
+    varied = {key: np.array([setting[key] for setting in settings]) for key in floats}
+    data = problem.oracle, problem.constraint, problem.start
+    size = max(sum(map(np.size, jax.tree.leaves(data))), 10**4)
+    short = size * limits.budget * len(settings) * seeds < _SHORT_WORK
+    compiled = compiling.jit(_measure, bool(short), static=(0, 1, 2, 3))
+    return jax.device_get(compiled(factory, fixed, len(settings), seeds, data, varied, limits))
+
+
+def _measure(
+    factory: Callable[..., Method],
+    fixed: tuple[tuple[str, Any], ...],
+    settings: int,
+    seeds: int,
+    data: tuple[Any, Any, Any],
+    varied: Table,
+    limits: Limits,
+) -> Traces:
+    oracle, constraint, start = data
+
+    def one_setting(options: Table) -> Traces:
+        method = factory(oracle, constraint, **dict(fixed), **options)
+        state = method.init(start)
+
+        def one_seed(seed: jax.Array) -> Traces:
+            return _follow(method, oracle.objective, state, jax.random.key(seed), limits)
+
+        return _over(one_seed, jnp.arange(seeds), seeds)
+
+    return _over(one_setting, varied, settings)
+
+
+def _over(function: Callable[[Any], Traces], inputs: Any, size: int) -> Traces:
+    """`vmap`, except over a single input, where it would only slow the loops inside."""
+    if size > 1:
+        return jax.vmap(function)(inputs)
+    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], inputs)))
+
+
+def _counts(state: State) -> jax.Array:
+    return jnp.stack([state.step, *(getattr(state.counts, name) for name in COUNTS[1:])])
+
+
+def _next_mark(spent: jax.Array, budget: float) -> jax.Array:
+    """Points lie 5% apart at first, to suit a logarithmic axis, and then evenly."""
+    return jnp.minimum(spent + jnp.clip(spent / 20, 1, jnp.maximum(budget / 300, 1)), budget)
+
+
+def _follow(
+    method: Method, objective: Callable[..., jax.Array], start: State, key: Any, limits: Limits
+) -> Traces:
+    """One run. Step t draws from `fold_in(key, t)`, as in `run`."""
+
+    def has_work(state: State, mark: Any) -> jax.Array:
+        running = (state.status == Status.OK.value) & (state.step / _IDLE_STEPS < limits.budget)
+        return running & (_counts(state) @ limits.prices < mark)
+
+    def noted(state: State, traces: Traces) -> Traces:
+        at, gap = traces.length, objective(state.params) - limits.optimum
+        counts, gaps = traces.counts.at[at].set(_counts(state)), traces.gaps.at[at].set(gap)
+        return Traces(counts, gaps, at + 1, state.status)
+
+    def unfinished(carry: tuple[State, Traces]) -> jax.Array:
+        state, traces = carry
+        gap = traces.gaps[traces.length - 1]
+        open_gap = jnp.isfinite(gap) & (gap > limits.floor)
+        return has_work(state, limits.budget) & open_gap & (traces.length < _POINTS)
+
+    def to_next_point(carry: tuple[State, Traces]) -> tuple[State, Traces]:
+        # Under vmap a run that has ended still enters here; a mark of 0 keeps it idle.
+        spent = _counts(carry[0]) @ limits.prices
+        mark = jnp.where(unfinished(carry), _next_mark(spent, limits.budget), 0)
+        state = loop(
+            lambda state: has_work(state, mark),
+            lambda state: method.update(state, jax.random.fold_in(key, state.step))[0],
+            carry[0],
+        )
+        return state, noted(state, carry[1])
+
+    blank = Traces(jnp.zeros((_POINTS, len(COUNTS)), jnp.int32), jnp.zeros(_POINTS), 0, 0)
+    return loop(unfinished, to_next_point, (start, noted(start, blank)))[1]

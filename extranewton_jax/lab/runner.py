@@ -1,0 +1,127 @@
+"""Running an experiment: check everything, then each method on each problem, then report."""
+
+import collections
+import itertools
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from extranewton_jax.lab import methods, problems, tuning
+from extranewton_jax.lab._schema import within
+from extranewton_jax.lab.config import Config, Settings
+from extranewton_jax.lab.measure import Limits, measure
+from extranewton_jax.lab.methods import Entrant
+from extranewton_jax.lab.problems import Case
+from extranewton_jax.lab.results import Series, prices
+from extranewton_jax.lab.store import Store, describe
+from extranewton_jax.method import Method
+
+
+def prepare(config: Config) -> tuple[list[Case], list[Entrant]]:
+    """Build the problems and methods, and refuse whatever would fail later."""
+    entrants, cases = methods.build(config), problems.build(config)
+    _check_distinct("problems", [case.label for case in cases])
+    _check_distinct("methods", [_joined(e.label, tag) for e in entrants for tag in e.variants])
+    for case, entrant in itertools.product(cases, entrants):
+        with within(f"{entrant.label} on {case.label}"):
+            _rehearse(case, entrant)
+    return cases, entrants
+
+
+def run(
+    config: Config, cases: list[Case], entrants: list[Entrant], out: Path | None = None
+) -> Store:
+    """Compute whatever the output folder lacks. Each job is on disk before the next starts."""
+    jobs = list(itertools.product(cases, entrants))
+    checksums = {case.label: case.checksum for case in cases if case.checksum}
+    checksums |= {e.spec.name: e.checksum for e in entrants if e.checksum}
+    store = Store.create(describe(config, checksums, len(jobs)), out)
+    pending = [number for number in range(len(jobs)) if store.load(number) is None]
+    done = len(jobs) - len(pending)
+    if done:
+        print(f"{done} of {len(jobs)} jobs are already in {store.folder}", file=sys.stderr)
+    with tqdm(total=len(jobs), initial=done, unit="job", disable=None, leave=False) as bar:
+        for count, number in enumerate(pending, done + 1):
+            case, entrant = jobs[number]
+            series = _job(case, entrant, config.settings)
+            store.save(number, series)
+            bar.update()
+            news = f"{case.label}: {entrant.label}, {series[0].seconds:.1f} s"
+            bar.write(f"[{count}/{len(jobs)}] {news}", file=sys.stderr)
+    return store
+
+
+def _check_distinct(what: str, labels: list[str]) -> None:
+    label, times = collections.Counter(labels).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"{times} {what} are called {label!r}; give each its own label")
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def _rehearse(case: Case, entrant: Entrant) -> None:
+    """Build the method from concrete values and trace it, which raises its refusals."""
+    problem = case.problem
+    for options in entrant.variants.values():
+        for trial in entrant.trials(options):
+            method = entrant.factory(problem.oracle, problem.constraint, **trial)
+    if not isinstance(method, Method):
+        raise TypeError(f"{entrant.spec.name} must return a Method, got {type(method).__name__}")
+    state = jax.eval_shape(method.init, problem.start)
+    if entrant.checksum:  # The user's own code.
+        jax.eval_shape(method.update, state, jax.random.key(0))
+
+
+def _limits(case: Case, settings: Settings) -> Limits:
+    problem, budget = case.problem, float(case.spec.budget or settings.budget)
+    if settings.unit == "epochs":
+        budget = float(np.ceil(budget * problem.gradients_per_epoch - 1e-9))
+    rounding = 8 * np.finfo(float).eps * abs(case.optimum)
+    floor = max(settings.tolerance * (case.first_value - case.optimum), rounding, 1e-300)
+    return Limits(prices(settings.unit), budget, case.optimum, float(floor))
+
+
+def _job(case: Case, entrant: Entrant, settings: Settings) -> list[Series]:
+    """One vmap over the sweep, the grid and the seeds."""
+    limits, seeds = _limits(case, settings), settings.seeds if case.is_random else 1
+    trials = [trial for options in entrant.variants.values() for trial in entrant.trials(options)]
+    began = time.perf_counter()
+    traces = measure(entrant.factory, case.problem, trials, seeds, limits)
+    seconds = time.perf_counter() - began
+    values: list[float | None] = [*entrant.grid] if entrant.tune else [None]
+    series, setting = [], itertools.count()
+    for tag in entrant.variants:
+        grid = [tuning.runs_of(traces, next(setting), value, limits) for value in values]
+        best = tuning.best(grid, limits)
+        series.append(
+            Series(
+                problem=case.label,
+                panel=case.panel,
+                method=_joined(entrant.label, tag),
+                name=entrant.spec.name,
+                legend=_joined("" if _named_by_group(entrant) else entrant.label, tag, case.tag)
+                or entrant.label,
+                group=entrant.spec.group,
+                optimum=limits.optimum,
+                floor=limits.floor,
+                gradients_per_epoch=case.problem.gradients_per_epoch,
+                theory=case.spec.slope,
+                tuned=entrant.tune,
+                chosen=values[best],
+                at_edge=entrant.tune is not None and best in (0, len(values) - 1),
+                runs=grid[best],
+                trials=[tuning.last_point(run) for runs in grid for run in runs],
+                seconds=seconds,
+            )
+        )
+    return series
+
+
+def _named_by_group(entrant: Entrant) -> bool:
+    return entrant.label == entrant.spec.group
