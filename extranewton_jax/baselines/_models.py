@@ -78,7 +78,7 @@ class Model:
             negative_curvature=is_negative(bend, magnitude),
             finite=all_finite((gradient, magnitude, rounding)),
         )
-        return cls(f, x, _resolved(gradient, rounding), hessian, magnitude, rounding), report
+        return cls(f, x, resolved(gradient, rounding), hessian, magnitude, rounding), report
 
     @property
     def negligible(self) -> float:
@@ -87,7 +87,7 @@ class Model:
 
     def gradient_after(self, step: jax.Array, key: jax.Array) -> jax.Array:
         """The oracle's gradient at x + step, or zero if it is only rounding error."""
-        return _resolved(self.f.gradient(self.x + step, key), self.rounding)
+        return resolved(self.f.gradient(self.x + step, key), self.rounding)
 
     def shifted_step(self, shift: jax.Array) -> tuple[jax.Array, Report]:
         """−(H + shift)⁻¹ g."""
@@ -141,5 +141,6 @@ class _Secant(NamedTuple):
     report: Report
 
 
-def _resolved(gradient: jax.Array, rounding: jax.Array) -> jax.Array:
+def resolved(gradient: jax.Array, rounding: jax.Array) -> jax.Array:
+    """`gradient`, or zero if its norm is at most `rounding`."""
     return jnp.where(norm(gradient) <= rounding, 0, gradient)

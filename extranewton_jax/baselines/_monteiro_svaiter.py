@@ -13,7 +13,14 @@ from extranewton_jax._checks import POSITIVE, is_concrete
 from extranewton_jax._linalg import between, norm
 from extranewton_jax._pytree import loop, select, static
 from extranewton_jax.baselines._base import FRACTION, check_flag, like
-from extranewton_jax.baselines._models import Model, SecondOrder, blank, least_shift, merged
+from extranewton_jax.baselines._models import (
+    Model,
+    SecondOrder,
+    blank,
+    least_shift,
+    merged,
+    resolved,
+)
 from extranewton_jax.method import Method
 from extranewton_jax.objective import Objective
 from extranewton_jax.oracles import Oracle
@@ -130,15 +137,15 @@ class _Bisecting(SecondOrder):
             model, report = Model.at(f, carry.query(shift), key)
             step, solved = model.shifted_step(shift)
             size, still = lipschitz * norm(step) / (2 * shift), ~model.gradient.any()
-            found = model.x + step, still
+            found = model.x + step, model.rounding
             return _Trial(size <= upper, (size >= lower) | still, found, merged(report, solved))
 
         floor = like(least_shift(x), x)
-        shift, (x, still), report = _search(attempt, carry.shift, floor, 2**-10, (x, False))
-        a = carry.weight(shift)
-        moved = _Carry(x, carry.v - a * f.gradient(x, key), carry.total + a, shift)
+        shift, (x, rounding), report = _search(attempt, carry.shift, floor, 2**-10, (x, floor))
+        a, gradient = carry.weight(shift), resolved(f.gradient(x, key), rounding)
+        moved = _Carry(x, carry.v - a * gradient, carry.total + a, shift)
         report = merged(report, blank(gradient_calls=1))._replace(step_size=1 / shift)
-        return carry.resting_if(still, x, moved), report
+        return carry.resting_if(~gradient.any(), x, moved), report
 
     def answer(self, carry: _Carry) -> jax.Array:
         return carry.x
