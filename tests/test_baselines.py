@@ -444,6 +444,14 @@ def test_from_optax_shows_the_optimiser_the_pytree():
     }
 
 
+def test_an_infinite_placeholder_in_the_optimiser_state_is_kept_and_is_no_failure():
+    def update(grads, best, params):
+        return -0.25 * grads * jnp.isinf(best), best
+
+    optimizer = optax.GradientTransformation(lambda params: jnp.asarray(jnp.inf), update)
+    assert run(baselines.from_optax(lambda x: x**2, optimizer), 2, 1.0).params == 0.25
+
+
 def test_from_optax_hyperparameters_are_data():
     traces = []
 

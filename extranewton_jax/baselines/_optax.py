@@ -32,7 +32,7 @@ class _Optax(Baseline):
         raise NotImplementedError
 
     def start(self, f: Objective, x: jax.Array) -> _Carry:
-        carry = _Carry(x, self.transformation(x).init(f.layout.unflatten(x)))
+        carry = _Carry(x, _frozen(self.transformation(x).init(f.layout.unflatten(x))))
         # Only a trace tells what the optimiser asks of the oracle; refuse that now, not later.
         jax.eval_shape(lambda: self.step(f, carry, jax.random.key(0))[0])
         return carry
@@ -45,7 +45,7 @@ class _Optax(Baseline):
 
         def update(value: jax.Array) -> Any:
             extras = {"value": value, "grad": grads, "value_fn": _value_fn(f, key)}
-            return optimizer.update(grads, carry.opt_state, params, **extras)
+            return optimizer.update(grads, _thawed(carry.opt_state), params, **extras)
 
         needs_value = _depends_on_argument(update, like(0, x))
         value = f.value(x, key) if needs_value else like(0, x)
@@ -54,10 +54,29 @@ class _Optax(Baseline):
         work = Counts(1, value_calls=int(needs_value)).plus(_line_search_work(opt_state))
         step = ratio(norm(move), norm(gradient))
         report = Report(work, step, finite=all_finite((gradient, value, move)))
-        return _Carry(f.project(x + move), opt_state), report
+        return _Carry(f.project(x + move), _frozen(opt_state)), report
 
     def answer(self, carry: _Carry) -> jax.Array:
         return carry.x
+
+
+def _frozen(opt_state: Any) -> Any:
+    """Infinite scalars as the largest float: optax uses them for "no value yet", not failure."""
+    return _map_scalars(lambda v, top: jnp.clip(v, -top, top), opt_state)
+
+
+def _thawed(opt_state: Any) -> Any:
+    """The inverse of `_frozen`."""
+    return _map_scalars(lambda v, top: v * jnp.where(jnp.abs(v) == top, jnp.inf, 1), opt_state)
+
+
+def _map_scalars(fn: Callable[[jax.Array, Any], jax.Array], tree: Any) -> Any:
+    def one(leaf: Any) -> Any:
+        dtype = jnp.result_type(leaf)
+        scalar = jnp.ndim(leaf) == 0 and jnp.issubdtype(dtype, jnp.floating)
+        return fn(leaf, jnp.finfo(dtype).max) if scalar else leaf
+
+    return jax.tree.map(one, tree)
 
 
 def _depends_on_argument(fn: Callable[[jax.Array], Any], example: jax.Array) -> bool:
