@@ -4,20 +4,37 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Linear = Callable[[jax.Array], jax.Array]
 
 _COLUMNS_AT_ONCE = 320
 
 
+def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """The sum of each of several arrays of one shape and dtype.
+
+    One joint reduction compiles several times faster than one for each. It adds in sequence,
+    though, which float32 can afford only on short vectors.
+    """
+    if terms[0].dtype != jnp.float64 and terms[0].size > 1024:
+        return tuple(jnp.sum(term) for term in terms)
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    axes = tuple(range(terms[0].ndim))
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
+
+
+@jax.custom_jvp
 def norm(x: jax.Array) -> jax.Array:
     """The Euclidean norm, safe from overflow and underflow, with derivative 0 at 0."""
-    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(x)))
-    zero = largest == 0
-    # The reciprocal that XLA substitutes for this division must not underflow to zero.
-    scale = jnp.where(zero, 1, jnp.minimum(largest, jnp.finfo(x.dtype).max / 8))
-    squares = jnp.sum(jnp.square(x / scale))
-    return jnp.where(zero, 0, scale * jnp.sqrt(jnp.where(zero, 1, squares)))
+    limits = jnp.finfo(x.dtype)
+    scale = 2.0 ** (0.625 * limits.maxexp)
+    shrunk, plain, grown = sums(jnp.square(x / scale), jnp.square(x), jnp.square(x * scale))
+    small = jnp.where(plain < limits.tiny**0.75, jnp.sqrt(grown) / scale, jnp.sqrt(plain))
+    return jnp.where(plain > limits.max, jnp.sqrt(shrunk) * scale, small)
+
+
+norm.defjvps(lambda dx, length, x: jnp.sum(ratio(x, length) * dx))
 
 
 def ratio(top: jax.Array, bottom: jax.Array, otherwise: jax.Array | float = 0.0) -> jax.Array:

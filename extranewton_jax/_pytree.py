@@ -1,6 +1,7 @@
 """Pytree plumbing: objects whose data are leaves, and the map from pytrees to flat vectors."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -141,8 +142,9 @@ class Layout:
 
 
 def select(condition: Any, yes: T, no: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    """`jnp.where` over two pytrees, with the dtypes of `no`. A `cond` compiles faster."""
+    pair = cast_like(yes, no), cast_like(no, no)
+    return jax.lax.cond(condition, lambda pair: pair[0], lambda pair: pair[1], pair)
 
 
 def cast_like(tree: T, model: T) -> T:
@@ -153,7 +155,12 @@ def cast_like(tree: T, model: T) -> T:
 def all_finite(tree: Any) -> jax.Array:
     """Whether no leaf holds a NaN or an infinity."""
     leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
-    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))
+    # Small leaves are checked together, since each reduction takes long to compile.
+    small = [jnp.ravel(leaf) for leaf in leaves if np.size(leaf) <= 1024]
+    parts = [leaf for leaf in leaves if np.size(leaf) > 1024] + [
+        jnp.concatenate([*small, jnp.zeros(1, jnp.float32)])
+    ]
+    return functools.reduce(jnp.logical_and, [jnp.isfinite(part).all() for part in parts])
 
 
 def loop(go_on: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:

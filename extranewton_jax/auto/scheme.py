@@ -129,8 +129,7 @@ def _listen(
         noisy = undo | (noise > 0.1 * norm(new + old) / 2)
         steep = jnp.where(norm(new) > norm(old), new, old)
         reach = norm(steep) / restarts.cauchy_damping(x, steep, hessian)
-        first_move = jnp.minimum(norm(x - clean.origin), 1 + norm(clean.origin))
-        reach = jnp.where(undo & (first_move > 0), jnp.minimum(reach, first_move), reach)
+        reach = jnp.where(undo, jnp.minimum(reach, 1 + norm(clean.origin)), reach)
         fresh = epoch.start(jnp.where(undo, clean.origin, x), reach)._replace(spoiled=undo)
         return select(noisy, cast_like(fresh, c[0]), c[0]), noisy, noise, undo
 
