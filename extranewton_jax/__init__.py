@@ -1,6 +1,6 @@
 """Extra-Newton for JAX: noise-adaptive second-order convex optimisation."""
 
-from extranewton_jax import baselines, datasets, oracles, problems, sets
+from extranewton_jax import baselines, datasets, oracles, problems, sets, transforms
 from extranewton_jax.auto import auto_extra_newton
 from extranewton_jax.drivers.minimize import MinimizeResult, minimize
 from extranewton_jax.drivers.run import RunResult, run
@@ -33,4 +33,5 @@ __all__ = [
     "problems",
     "run",
     "sets",
+    "transforms",
 ]

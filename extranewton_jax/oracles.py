@@ -90,7 +90,8 @@ def _symmetric(matrix: jax.Array) -> Dense:
     return Dense((matrix + matrix.T) / 2)
 
 
-def _scalar(name: str, value: Any) -> jax.Array:
+def real_scalar(name: str, value: Any) -> jax.Array:
+    """Return `value`, which the function called `name` gave, if it is a real scalar."""
     numeric = hasattr(value, "dtype") or isinstance(value, float)
     if not numeric or np.ndim(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         found = jax.tree.map(lambda x: f"{jnp.result_type(x)}{list(np.shape(x))}", value)
@@ -103,7 +104,7 @@ class _Exact(Oracle):
     args: tuple[Any, ...]
 
     def value(self, params: Params, key: Key = None) -> jax.Array:
-        return _scalar("the loss f", self.f(params, *self.args))
+        return real_scalar("the loss f", self.f(params, *self.args))
 
     def is_random(self, layout: Layout) -> bool:
         return False
@@ -122,7 +123,7 @@ class _Stochastic(Oracle):
     args: tuple[Any, ...]
 
     def value(self, params: Params, key: Key = None) -> jax.Array:
-        return _scalar("the loss f", self.f(params, key, *self.args))
+        return real_scalar("the loss f", self.f(params, key, *self.args))
 
 
 def stochastic(f: Callable[..., jax.Array], args: tuple[Any, ...] = ()) -> Oracle:
@@ -153,10 +154,10 @@ class _Minibatch(Oracle):
         if self.batch_size is None:
             return self.objective(params)
         rows = sample_rows(key, len(jax.tree.leaves(self.data)[0]), self.batch_size)
-        return _scalar("loss", self.loss(params, jax.tree.map(lambda a: a[rows], self.data)))
+        return real_scalar("loss", self.loss(params, jax.tree.map(lambda a: a[rows], self.data)))
 
     def objective(self, params: Params, key: Key = None) -> jax.Array:
-        return _scalar("loss", self.loss(params, self.data))
+        return real_scalar("loss", self.loss(params, self.data))
 
     def is_random(self, layout: Layout) -> bool:
         return self.batch_size is not None
@@ -257,7 +258,7 @@ class _Given(Oracle):
     def value(self, params: Params, key: Key = None) -> jax.Array:
         if self.value_fn is None:
             raise ValueError("this oracle has no values: pass value= to from_derivatives")
-        return _scalar("value", self.value_fn(params, key))
+        return real_scalar("value", self.value_fn(params, key))
 
     def grad(self, params: Params, key: Key = None) -> Params:
         return self.grad_fn(params, key)

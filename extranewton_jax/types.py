@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     NONCONVEX = 5
     STALLED = 6
     INVALID_INPUT = 7
+    PARAMS_MOVED = 8
 
     @property
     def message(self) -> str:
@@ -61,6 +62,11 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "A traced argument is out of range (such as p < 2, gamma <= 0 or an empty set), so no "
         "step was taken. Make the same call outside jit and vmap to have the argument named."
+    ),
+    Status.PARAMS_MOVED: (
+        "params are not where the last update sent them. Put this transformation last in the "
+        "chain, with no scale or learning rate after it, apply every update, and call init again "
+        "after changing params yourself."
     ),
 }
 

@@ -1,0 +1,75 @@
+"""Extra-Newton as optax transformations. Put them last in a chain.
+
+An iteration needs two gradients, and both must pass through the chain, so one call of `update` is
+half an iteration. The parameters alternate between query points; the answer is `eval_params`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from extranewton_jax._checks import check_choice
+from extranewton_jax.auto import Auto
+from extranewton_jax.plain import RESIDUALS, Plain
+from extranewton_jax.sets import Set
+from extranewton_jax.solver import Solver
+from extranewton_jax.transforms._half_steps import ExtraNewtonState, refuse_misuse, transformation
+from extranewton_jax.types import Info, Params, Scalar
+
+__all__ = ["ExtraNewtonState", "auto_extra_newton", "eval_params", "extra_newton", "info"]
+
+
+def extra_newton(
+    constraint: Set | None = None,
+    gamma: Scalar = 1.0,
+    beta0: Scalar = 1.0,
+    p: Scalar = 2.0,
+    residual: str = "taylor",
+    *,
+    value_fn: Callable[..., Any] | None = None,
+    solver: Solver | str = "auto",
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's method. Call `opt.update(grads, opt_state, params, value_fn=loss)`.
+
+    `value_fn(params, **keywords)` gives the Hessians. It may return `(loss, aux)`, gets those
+    further keywords of `update` that it takes, and may be bound here instead. The other arguments
+    are those of the pure `extra_newton`.
+    """
+    scheme = Plain(gamma, beta0, p, check_choice("residual", residual, RESIDUALS))
+    return transformation(scheme, constraint, solver, value_fn)
+
+
+def auto_extra_newton(
+    constraint: Set | None = None,
+    *,
+    value_fn: Callable[..., Any] | None = None,
+    solver: Solver | str = "auto",
+) -> optax.GradientTransformationExtraArgs:
+    """The tuning-free method, called like `transforms.extra_newton`.
+
+    It measures noise between consecutive calls, so give each call a batch of its own.
+    """
+    return transformation(Auto(), constraint, solver, value_fn)
+
+
+def eval_params(opt_state: Any) -> Params:
+    """The current answer, from the state of any optimiser that contains one of these."""
+    state = _find(opt_state)
+    refuse_misuse(state)
+    return state.run.params
+
+
+def info(opt_state: Any) -> Info:
+    """The status, the counts and the step size, found as `eval_params` finds the answer."""
+    return _find(opt_state).info
+
+
+def _find(opt_state: Any) -> ExtraNewtonState:
+    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ExtraNewtonState))
+    found = [node for node in nodes if isinstance(node, ExtraNewtonState)]
+    if len(found) != 1:
+        hint = "; pass the part of it that you mean" if found else ""
+        raise ValueError(f"opt_state must hold one Extra-Newton state, found {len(found)}{hint}")
+    return found[0]

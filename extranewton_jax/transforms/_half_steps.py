@@ -1,0 +1,144 @@
+"""A `Scheme` as an optax transformation: one call of `update` is half an iteration."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from extranewton_jax._checks import check_finite, is_concrete
+from extranewton_jax._linalg import norm
+from extranewton_jax._pytree import Layout, select, when
+from extranewton_jax.auto import Auto
+from extranewton_jax.halves import Scheme, TwoStepMethod
+from extranewton_jax.method import advance, begin
+from extranewton_jax.objective import Objective
+from extranewton_jax.sets import Set
+from extranewton_jax.solver import Solver
+from extranewton_jax.transforms import _mismatch
+from extranewton_jax.transforms._loss import Loss, as_loss
+from extranewton_jax.types import Counts, Info, Params, Report, State, Status
+
+
+class ExtraNewtonState(NamedTuple):
+    """The state of either transformation. Read it with `eval_params` and `info`.
+
+    Attributes:
+        run: As for the pure method, but `step` counts half iterations.
+        info: That of the current iteration.
+        expected: Where the last update sent the parameters.
+        leeway: How far from there rounding may have left them.
+        mismatch: What the chain does to the gradients; `None` for the plain method.
+    """
+
+    run: State
+    info: Info
+    expected: jax.Array
+    leeway: jax.Array
+    mismatch: _mismatch.Mismatch | None
+
+
+def transformation(
+    scheme: Scheme, constraint: Set | None, solver: Solver | str, value_fn: Any
+) -> optax.GradientTransformationExtraArgs:
+    """The transformation that feeds `scheme` with the gradients of a chain."""
+    method, bound = TwoStepMethod(Loss(), constraint, solver, scheme), value_fn
+
+    def init(params: Params) -> ExtraNewtonState:
+        Layout.of(params)
+        check_finite("params", params)
+        return _init(method, params)
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value_fn: Any = None, **extra: Any
+    ) -> tuple[Any, ExtraNewtonState]:
+        if params is None:
+            raise ValueError("params is needed: call opt.update(grads, opt_state, params, ...)")
+        loss = as_loss(bound if value_fn is None else value_fn, extra)
+        # Under a trace, `value_fn` may hold tracers, which must stay out of jit's cache.
+        call = _compiled_update if is_concrete((updates, state, params)) else _update
+        updates, state = call(method.replace(oracle=loss), updates, state, params)
+        refuse_misuse(state)
+        return updates, state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def refuse_misuse(state: ExtraNewtonState) -> None:
+    """Outside jit, raise if the parameters were found where no update had sent them."""
+    status = state.run.status
+    if is_concrete(status) and (status[...] == Status.PARAMS_MOVED.value).any():
+        raise ValueError(Status.PARAMS_MOVED.message)
+
+
+@jax.jit
+def _init(method: TwoStepMethod, params: Params) -> ExtraNewtonState:
+    f = method.objective(Layout.of(params))
+    given = f.layout.flatten(params)
+    x = jnp.where(f.valid(), f.project(given), given)
+    run = begin(x, f.layout, method.start(f, x), f.valid() & method.valid())
+    mismatch = _mismatch.start(x) if isinstance(method.scheme, Auto) else None
+    info = Info.none(x)._replace(status=run.status)
+    return ExtraNewtonState(run, info, x, _leeway(f, x, x), mismatch)
+
+
+def _update(
+    method: TwoStepMethod, grads: Params, state: ExtraNewtonState, params: Params
+) -> tuple[Params, ExtraNewtonState]:
+    f, scheme = method.objective(Layout.of(params)), method.scheme
+    x, gradient = f.layout.flatten(params), f.layout.flatten(grads, "grads")
+    if x.shape != state.expected.shape:
+        raise ValueError(f"params has {x.size} entries, but init was given {state.expected.size}")
+    astray = ~(norm(x - state.expected) <= state.leeway)
+    # A start outside the set costs one call, which only moves it inside.
+    entering = astray & (state.run.step == 0) & (f.constraint is not None)
+    entering &= norm(f.project(x) - state.expected) <= _leeway(f, x, state.expected)
+    fault = jnp.where(astray & ~entering, Status.PARAMS_MOVED.value, Status.OK.value)
+    fault = jnp.where(method.valid(), fault, Status.INVALID_INPUT.value)
+    status = jnp.where(state.run.status == Status.OK.value, fault, state.run.status)
+    run = state.run._replace(status=status.astype(jnp.int32))
+    active, odd = (run.status == Status.OK.value) & ~entering, run.step % 2 == 0
+
+    def first(c: Any) -> Any:
+        carry, _, mismatch = c
+        g = f
+        if mismatch is not None:
+            scale = carry.restarts.magnitude * norm(x) + carry.restarts.initial
+            g, mismatch = _mismatch.reconcile(f, mismatch, x, gradient, scale)
+        key = jax.random.key(0)
+        carry, report = scheme.first(g, carry, gradient, g.expand(x, key)[1], key)
+        return carry, report._replace(work=report.work.plus(Counts(hessian_calls=1))), mismatch
+
+    def second(c: Any) -> Any:
+        carry, report = scheme.second(f, c[0], gradient)
+        shared = ("step_size", "inner_iterations", "inner_converged", "negative_curvature")
+        return carry, report._replace(**{name: getattr(state.info, name) for name in shared})
+
+    carry, report, mismatch = when(active & odd, first, (run.carry, Report.none(x), state.mismatch))
+    carry, report = when(active & ~odd, second, (carry, report))
+    report = report._replace(work=report.work.plus(Counts(gradient_calls=1)))
+    new, info = advance(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
+    new, info = select(entering, (run, state.info), (new, info))
+
+    target = jnp.where(new.step % 2 == 0, scheme.query(new.carry), scheme.trial(new.carry))
+    target = jnp.where(new.status == Status.OK.value, target, f.layout.flatten(new.params))
+    # Staying put is exact, so that two gradients at one point differ by their noise alone.
+    stay = ~astray & jnp.all(target == state.expected)
+    moves = jax.tree.map(_move, params, f.layout.unflatten(jnp.where(stay, x, target)))
+    leeway = jnp.where(stay, state.leeway, _leeway(f, x, target))
+    mismatch = select(new.status == Status.OK.value, mismatch, state.mismatch)
+    return moves, ExtraNewtonState(new, info, target, leeway, mismatch)
+
+
+_compiled_update = jax.jit(_update)
+
+
+def _leeway(f: Objective, x: jax.Array, y: jax.Array) -> jax.Array:
+    return 16 * f.layout.eps * norm(jnp.abs(x) + jnp.abs(y))
+
+
+def _move(old: jax.Array, new: jax.Array) -> jax.Array:
+    """`new − old`, rounded so that adding it to `old` cannot pass `new`, and so leave a box."""
+    move = jax.lax.optimization_barrier(new - old)
+    past = jnp.where(move > 0, old + move > new, old + move < new)
+    return jnp.where(past, move * (1 - jnp.finfo(move.dtype).eps), move)

@@ -1,0 +1,82 @@
+"""Turn optax's `value_fn` and extra keywords into an oracle."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from extranewton_jax._pytree import Layout, as_pytree
+from extranewton_jax.oracles import Oracle, real_scalar
+from extranewton_jax.types import Key, Params
+
+_FOR_OTHERS = ("value", "grad")  # keywords of optax's line searches
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A call to `value_fn` with holes for its arrays. Equal calls share one compilation."""
+
+    treedef: Any
+    fixed: tuple[Any, ...]
+
+    def __call__(self, params: Params, arrays: list[Any]) -> Any:
+        leaves = [a if leaf is None else leaf for leaf, a in zip(self.fixed, arrays, strict=True)]
+        value_fn, keywords = self.treedef.unflatten(leaves)
+        try:
+            return value_fn(params, **keywords)
+        except (TypeError, ValueError, AttributeError) as error:
+            nodes = jax.tree.leaves(params, is_leaf=lambda n: isinstance(n, optax.MaskedNode))
+            if any(isinstance(node, optax.MaskedNode) for node in nodes):
+                raise ValueError(
+                    "value_fn failed on parameters with masked leaves. Under optax.masked or "
+                    "optax.partition it gets only this transformation's part, and must fill in "
+                    "the rest itself."
+                ) from error
+            raise
+
+
+class Loss(Oracle):
+    """The user's loss on this call's batch. The next call may bring another, so it is random."""
+
+    call: Callable[..., Any] | None = None
+    arrays: Any = None
+
+    def value(self, params: Params, key: Key = None) -> jax.Array:
+        assert self.call is not None
+        result = self.call(params, self.arrays)
+        has_aux = isinstance(result, tuple | list) and len(result) == 2
+        return real_scalar("value_fn", result[0] if has_aux else result)
+
+    def is_random(self, layout: Layout) -> bool:
+        return True
+
+
+def as_loss(value_fn: Any, extra: dict[str, Any]) -> Loss:
+    """The oracle of `value_fn`, with those of the `extra` keywords that it takes."""
+    if value_fn is None:
+        raise TypeError(
+            "this transformation needs the loss for its Hessians: call "
+            "opt.update(grads, opt_state, params, value_fn=loss), or bind it when you build the "
+            "transformation, as in xn.transforms.auto_extra_newton(value_fn=loss)"
+        )
+    if not callable(value_fn):
+        raise TypeError(f"value_fn must be a function, got {type(value_fn).__name__}")
+    leaves, treedef = jax.tree.flatten((value_fn, _accepted(value_fn, extra)))
+    is_data = [isinstance(leaf, jax.Array | np.ndarray | np.number | float) for leaf in leaves]
+    fixed = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
+    arrays = [leaf if data else None for leaf, data in zip(leaves, is_data, strict=True)]
+    return Loss(as_pytree("value_fn", _Call(treedef, fixed)), arrays)
+
+
+def _accepted(fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    try:
+        parameters = list(inspect.signature(fn).parameters.values())
+    except (TypeError, ValueError):
+        return {}
+    named = {p.name for p in parameters[1:]}
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    return {k: v for k, v in extra.items() if k in named or (takes_any and k not in _FOR_OTHERS)}

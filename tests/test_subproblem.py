@@ -1,0 +1,147 @@
+"""The inner solvers, by their optimality conditions."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import extranewton_jax as xn
+from extranewton_jax import subproblem
+from extranewton_jax._pytree import Layout
+from extranewton_jax.curvature import Dense, LowRank, Operator
+from tests import reference
+
+D = 12
+LOWER = np.r_[-np.inf, -np.inf, 0.3, np.full(D - 3, -0.5)]
+UPPER = np.r_[np.inf, 0.2, 0.3, np.full(D - 3, 0.5)]
+
+
+def onto_simplex(x):
+    levels = (np.cumsum(np.sort(x)[::-1]) - 1) / np.arange(1, len(x) + 1)
+    return np.maximum(x - levels.max(), 0)
+
+
+def onto_l1(x):
+    return x if np.abs(x).sum() <= 1 else np.sign(x) * onto_simplex(np.abs(x))
+
+
+def onto_cone(x, xp=np):
+    """The second-order cone |x[1:]| ≤ x[0]: curved, with a corner."""
+    t, r = x[0], xp.linalg.norm(x[1:])
+    edge = (t + r) / 2 * xp.concatenate([xp.ones(1), x[1:] / xp.maximum(r, 1e-300)])
+    return xp.where(r <= t, x, xp.where(r <= -t, 0, edge))
+
+
+SETS = {
+    "free": (None, lambda x: x),
+    "ball": (xn.sets.Ball(1.0), reference.Ball(1.0).project),
+    "box": (xn.sets.Box(LOWER, UPPER), reference.Box(LOWER, UPPER).project),
+    "simplex": (xn.sets.Simplex(), onto_simplex),
+    "l1": (xn.sets.L1Ball(1.0), onto_l1),
+    "cone": (xn.sets.Projection(partial(onto_cone, xp=jnp)), onto_cone),
+    "optax": (xn.sets.Projection(optax.projections.projection_simplex), onto_simplex),
+}
+
+
+@partial(jax.jit, static_argnums=(0, 6))
+def solve(path, constraint, root, slope, shift, center, max_steps=300):
+    curvature = {
+        "dense": Dense(root.T @ root),
+        "low_rank": LowRank(root, 0.0),
+        "matrix_free": Operator(lambda v: (root @ v) @ root),
+    }[path]
+    q = subproblem.Quadratic(slope, curvature, shift, center)
+    return subproblem.solve(q, constraint, Layout.of(center), max_steps=max_steps)[0]
+
+
+def planted(seed, project):
+    """A quadratic with a known minimiser; every third one is degenerate there."""
+    rng = np.random.default_rng(seed)
+    condition, scale = 10.0 ** (2 * (seed % 5)), 10 ** rng.uniform(-3, 3)
+    basis = np.linalg.qr(rng.normal(size=(D, D)))[0][: D - 3]
+    root = np.sqrt(scale * np.geomspace(1, 1 / condition, D - 3))[:, None] * basis
+    A = root.T @ root + scale / condition * np.eye(D)
+    z = rng.normal(size=D) * 10 ** rng.uniform(-1, 1)
+    best, center = project(z), project(rng.normal(size=D))
+    pull = 0 if seed % 3 == 0 else scale * condition ** -rng.uniform()
+    return root, -pull * (z - best) - A @ (best - center), scale / condition, center, A, best
+
+
+@pytest.mark.parametrize("path", ["dense", "low_rank", "matrix_free"])
+@pytest.mark.parametrize("name", SETS)
+def test_optimality_up_to_condition_1e8(name, path):
+    constraint, project = SETS[name]
+    for seed in range(60):
+        root, slope, shift, center, A, best = planted(seed, project)
+        found = solve(path, constraint, root, slope, shift, center)
+        x, size = np.asarray(found.x), 1 + np.linalg.norm(best)
+        gradient = (slope + A @ (x - center)) / np.linalg.norm(A, 2)
+        assert found.converged, seed
+        assert np.linalg.norm(x - project(x)) < 1e-14 * size, seed
+        assert np.linalg.norm(x - project(x - gradient)) < 1e-12 * size, seed
+        assert np.linalg.norm(x - best) < 1e-12 * np.linalg.cond(A) * size, seed
+
+
+def test_a_solve_at_its_limit_says_so_and_still_descends():
+    constraint, project = SETS["simplex"]
+    unfinished = 0
+    for seed in range(20):
+        root, slope, shift, center, A, _ = planted(seed, project)
+        found = solve("dense", constraint, root, slope, shift, center, 1)
+        move = np.asarray(found.x) - center
+        np.testing.assert_allclose(found.x, project(np.asarray(found.x)), atol=1e-14)
+        assert slope @ move + move @ A @ move / 2 <= 1e-14 * np.linalg.norm(A)
+        unfinished += bool(~found.converged and found.error > 0)
+    assert unfinished >= 5
+
+
+def test_the_outer_method_copes_with_unfinished_solves():
+    f = reference.Logistic(d=12)
+    oracle, ball = xn.problems.logistic(f.X, f.y, f.l2), xn.sets.L1Ball(1.0)
+    starved = xn.Solver(max_steps=1)
+    result = xn.run(xn.extra_newton(oracle, ball, solver=starved), np.zeros(12), None, 200)
+    x = np.asarray(result.params)
+    assert not result.trace.inner_converged.all()
+    assert np.linalg.norm(x - onto_l1(x - f.grad(x))) < 1e-3
+
+
+@pytest.mark.parametrize("path", ["dense", "matrix_free"])
+@pytest.mark.parametrize("name", ["free", "ball", "box"])
+def test_singular_zero_and_indefinite_hessians_give_finite_steps(name, path):
+    def quadratic(x, diagonal):
+        return diagonal @ x**2 / 2 + jnp.sum(x)
+
+    for diagonal in (np.r_[np.ones(6), np.zeros(6)], np.zeros(D), np.linspace(-30, 30, D)):
+        oracle = xn.oracles.exact(quadratic, (diagonal,))
+        result = xn.run(xn.extra_newton(oracle, SETS[name][0], solver=path), np.zeros(D), None, 3)
+        assert result.status == xn.Status.OK
+        assert oracle.value(result.params) < 0
+        assert result.trace.negative_curvature.any() == (diagonal.min() < 0)
+
+
+def test_the_repaired_hessian_also_enters_the_residual():
+    oracle = xn.oracles.exact(lambda x: -2 * x[0] ** 2 + x[0])
+    result = xn.run(xn.extra_newton(oracle), np.zeros(1), None, 1)
+    # H = −4 becomes 0, so the step is −g = −1, and g' − g = 4.
+    np.testing.assert_allclose([result.params[0], result.trace.residual[0]], [-1, 4])
+
+
+def test_a_preconditioner_saves_products():
+    scales = np.geomspace(1, 1e6, 200)
+    oracle = xn.oracles.exact(lambda x: scales @ (x - 1) ** 2 / 2)
+    hook = xn.Solver(preconditioner=lambda params, v, shift: v / (scales + shift))
+    bare, helped = (
+        xn.run(xn.extra_newton(oracle, solver=s), np.zeros(200), None, 3)
+        for s in ("matrix_free", hook)
+    )
+    np.testing.assert_allclose(helped.params, bare.params, atol=1e-3)
+    assert helped.trace.hessian_products[-1] * 20 < bare.trace.hessian_products[-1]
+
+
+def test_a_dense_hessian_that_cannot_fit_is_refused():
+    method = xn.extra_newton(xn.oracles.exact(lambda x: x @ x), solver="dense")
+    with pytest.raises(ValueError, match="GiB.*matrix_free"):
+        method.init(np.zeros(10**6))
