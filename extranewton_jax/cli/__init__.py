@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Labels hold γ; a console may not.
     try:
-        for package in ("matplotlib", "sklearn", "tqdm"):
+        for package in ("matplotlib", "tqdm"):
             require(package)
         from extranewton_jax.cli._commands import COMMANDS  # Imports those packages.
 

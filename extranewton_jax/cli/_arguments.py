@@ -59,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--steps",
         type=_COUNT,
-        help="exact iterations; mini-batch runs take 4 times as many "
+        help="exact iterations; mini-batch runs take 3 times as many "
         "(default: 150, and fewer for large data)",
     )
 

@@ -9,7 +9,11 @@ from extranewton_jax.lab import compiling, config, data, report, runner
 from extranewton_jax.lab._schema import Table, within
 from extranewton_jax.lab.store import Store
 
-_FLAGS = {"zero_based=True": "--zero-based", "n_features": "--n-features"}
+_FLAGS = {
+    "zero_based=True": "--zero-based",
+    "pass n_features": "pass --n-features",
+    "for n_features=": "for --n-features ",
+}
 
 
 def _demo(arguments: Namespace) -> None:
@@ -21,13 +25,7 @@ def _demo(arguments: Namespace) -> None:
 
 def _compare(arguments: Namespace) -> None:
     file, width = arguments.file, arguments.n_features
-    try:
-        X, y = xn.datasets.load_libsvm(file, width, zero_based=arguments.zero_based)
-    except ValueError as error:
-        cause = str(error).removeprefix(str(file))
-        for keyword, flag in _FLAGS.items():
-            cause = cause.replace(keyword, flag)
-        raise ValueError(f"{file}{cause}") from error
+    X, y = data.read(file, width, arguments.zero_based, _FLAGS)
     if len(y) < 2:
         raise ValueError(f"{file}: there is one row, and a mini-batch needs at least two")
     if arguments.loss == "logistic" and (classes := len(set(y))) > 2:
@@ -57,7 +55,7 @@ def _comparison(
     title: str, problem: Table, gamma: float, steps: int, batch_size: int, seeds: int
 ) -> Table:
     """The config of `demo` and `compare`."""
-    batches = {"label": f"batches of {batch_size}", "batch_size": batch_size, "budget": 4 * steps}
+    batches = {"label": f"batches of {batch_size}", "batch_size": batch_size, "budget": 3 * steps}
     return {
         "title": title,
         "unit": "iterations",

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 # On a CPU these compile about three times faster, and the program runs about half as fast.
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import codecs
 import dataclasses
 import tomllib
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -179,8 +180,11 @@ def _specs(table: Table, key: str, spec: type[Spec], folder: Path) -> list[Spec]
         with within(f"[[{key}]] {number}"):
             own = {k: v for k, v in entry.items() if k in keys}
             rest = {k: v for k, v in entry.items() if k not in keys}
-            if required not in own and rest:
-                raise ValueError(f"the key {required!r} is missing; found {', '.join(entry)}")
+            for misspelt in [] if required in own else get_close_matches(required, rest, n=1):
+                choose("key", misspelt, keys)
+            # TOML puts a line at the end of the file into the last table.
+            for misplaced in rest.keys() & parameters(Settings):
+                raise ValueError(f"{misplaced} belongs above the first table")
             specs.append(spec(**bind(own, parameters(spec), folder), options=rest))
     return specs
 

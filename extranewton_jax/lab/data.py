@@ -17,6 +17,7 @@ BUNDLED = "breast_cancer"
 """The data set that scikit-learn ships, with standardised columns. It needs no network."""
 
 _QUICK_ROWS, _QUICK_COLUMNS = 100, 12
+_AS_KEYS = {"pass zero_based=True": "set zero_based = true", "pass n_features": "set n_features"}
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,23 @@ class DataSpec:
         return self.file.name if self.file else str(self.data)
 
 
+def read(
+    file: Path, n_features: int | None, zero_based: bool, spelling: dict[str, str]
+) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """`load_libsvm`, with the arguments in its messages spelt as this user would give them."""
+    try:
+        return datasets.load_libsvm(file, n_features, zero_based=zero_based)
+    except ValueError as error:
+        before, name, cause = str(error).rpartition(f"{file}, line")
+        for argument, spelt in spelling.items():
+            cause = cause.replace(argument, spelt)
+        raise ValueError(before + name + cause) from error
+
+
 def load(spec: DataSpec, quick: bool) -> tuple[sparse.csr_matrix, np.ndarray, str]:
     """The matrix, the labels, and a checksum of both as they were read."""
     if spec.file is not None:
-        X, y = datasets.load_libsvm(spec.file, spec.n_features, zero_based=spec.zero_based)
+        X, y = read(spec.file, spec.n_features, spec.zero_based, _AS_KEYS)
     elif spec.data == BUNDLED:
         X, y = require("sklearn.datasets").load_breast_cancer(return_X_y=True)
         X, y = sparse.csr_matrix((X - X.mean(0)) / X.std(0)), y.astype(float)

@@ -102,7 +102,7 @@ def _entrant(spec: MethodSpec, grid_size: int, folder: Path) -> Entrant:
         raise ValueError("grid is given, but nothing is left to tune; name an argument with tune")
     if tune is not None and ends is None:
         raise ValueError(f"tuning {tune} needs grid = [lowest, highest]")
-    grid = [float(f"{v:.3g}") for v in np.geomspace(*ends[:2], grid_size)] if ends else []
+    grid = [float(f"{v:.3g}") for v in np.geomspace(ends[0], ends[1], grid_size)] if ends else []
 
     def checked(options: Table) -> Table:
         tuned: dict[str, Any] = {tune: grid[0]} if tune else {}

@@ -1,5 +1,6 @@
 """f* from SciPy, so that no method under test sets its own target."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -91,12 +92,15 @@ def _argmin(f: Smooth, mu: float, start: np.ndarray) -> np.ndarray:
         value, gradient = f.value_and_grad(x)
         return float(value + mu / 2 * (x @ x)), gradient + mu * x
 
-    def hessian(x: np.ndarray) -> Any:
-        H = f.hessian(x)
-        if isinstance(H, np.ndarray):
-            return H + mu * np.eye(x.size)
-        return LinearOperator(H.shape, lambda v: H @ v + mu * v, dtype=float)
+    @functools.lru_cache(maxsize=1)
+    def hessian_at(point: bytes) -> Any:
+        return f.hessian(np.frombuffer(point))
 
+    second_order: dict[str, Any]
+    if start.size <= _DENSE_LIMIT:
+        second_order = {"hess": lambda x: f.hessian(x) + mu * np.eye(x.size)}
+    else:
+        second_order = {"hessp": lambda x, v: hessian_at(x.tobytes()) @ v + mu * v}
     scale = np.linalg.norm(value_and_grad(start)[1])
     if scale == 0:
         return start
@@ -104,11 +108,11 @@ def _argmin(f: Smooth, mu: float, start: np.ndarray) -> np.ndarray:
         value_and_grad,
         start,
         jac=True,
-        hess=hessian,
-        method="trust-exact" if start.size <= _DENSE_LIMIT else "trust-ncg",
+        **second_order,
+        method="trust-exact" if "hess" in second_order else "trust-ncg",
         options={"gtol": 1e-12 * scale, "maxiter": 1000, "max_trust_radius": 1e12},
     )
-    if not np.linalg.norm(result.jac) <= 1e-5 * scale:
+    if not np.linalg.norm(result.jac) <= max(1e-5 * scale, 1e-14):
         raise ValueError(
             f"SciPy found no minimum to measure against ({result.message}); "
             "raise l2, rescale the data, or give your Problem its optimum"

@@ -198,5 +198,5 @@ def _dressed(problem: Problem, spec: ProblemSpec) -> Problem:
     if spec.start is not None:
         x, unflatten = ravel_pytree(problem.start)
         start = 5 * np.cos(np.arange(x.size) ** 2) if spec.start == "far" else np.zeros(x.size)
-        changes["start"] = unflatten(start.astype(x.dtype))
+        changes["start"] = unflatten(jnp.asarray(start, x.dtype))
     return dataclasses.replace(problem, **changes)

@@ -17,12 +17,13 @@ def fit(x: np.ndarray, gaps: np.ndarray) -> Slope | None:
 
     Neighbouring points are not independent, so the textbook error would be far too small. The
     error given is the larger of two: half the difference between the slopes of the window's two
-    halves, and twice the jackknife standard error over seeds.
+    halves, and twice the jackknife standard error over seeds. A run of under 100
+    iterations is too short to have a slope.
     """
     x, gaps = x[x > 0], gaps[:, x > 0]
-    if len(x) < 4:
+    if len(x) < 4 or x[-1] < 100:
         return None
-    window = np.linspace(np.log(max(x[-1] / 10, x[0])), np.log(x[-1]), 100)
+    window = np.linspace(np.log(x[-1] / 10), np.log(x[-1]), 100)
 
     def slope(rows: np.ndarray, part: np.ndarray = window) -> float:
         return float(np.polyfit(part, np.interp(part, np.log(x), np.log(rows.mean(0))), 1)[0])
