@@ -69,8 +69,15 @@ class Oracle(Node):
         """Whether the oracle's numbers, which may be traced, are in range."""
         return True
 
+    @property
+    def draws(self) -> bool | None:
+        """Whether the oracle uses its key; `None` if only tracing it can tell."""
+        return None
+
     def is_random(self, layout: Layout) -> bool:
         """Whether anything that the oracle returns depends on the key."""
+        if self.draws is not None:
+            return self.draws
 
         def outputs(key: Key, x: jax.Array) -> Any:
             params = layout.unflatten(x)
@@ -106,7 +113,8 @@ class _Exact(Oracle):
     def value(self, params: Params, key: Key = None) -> jax.Array:
         return real_scalar("the loss f", self.f(params, *self.args))
 
-    def is_random(self, layout: Layout) -> bool:
+    @property
+    def draws(self) -> bool:
         return False
 
 
@@ -159,7 +167,8 @@ class _Minibatch(Oracle):
     def objective(self, params: Params, key: Key = None) -> jax.Array:
         return real_scalar("loss", self.loss(params, self.data))
 
-    def is_random(self, layout: Layout) -> bool:
+    @property
+    def draws(self) -> bool:
         return self.batch_size is not None
 
 
@@ -230,7 +239,8 @@ class _Noisy(Oracle):
         in_range = NON_NEGATIVE.holds(self.sigma_g) & NON_NEGATIVE.holds(self.sigma_h)
         return in_range & self.oracle.valid()
 
-    def is_random(self, layout: Layout) -> bool:
+    @property
+    def draws(self) -> bool:
         return True
 
 

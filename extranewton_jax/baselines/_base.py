@@ -9,13 +9,8 @@ from extranewton_jax._checks import Range
 from extranewton_jax._pytree import Layout
 from extranewton_jax.method import Method
 from extranewton_jax.objective import Objective
-from extranewton_jax.oracles import _Minibatch, _Noisy
-from extranewton_jax.problems import LinearModel
 
 FRACTION = Range("above 0 and below 1", lambda x: (x > 0) & (x < 1))
-
-# Whether these are noisy does not depend on the parameters, so a factory can already tell.
-_KNOWN_EARLY = (LinearModel, _Minibatch, _Noisy)
 
 
 class Baseline(Method):
@@ -35,18 +30,19 @@ class Baseline(Method):
                 f"{self.name} has no constrained form, so constraint must be None; "
                 "extra_newton and unixgrad take a set"
             )
-        if isinstance(self.oracle, _KNOWN_EARLY):
-            self._check_noise(Layout.of(0.0))
+        if self.oracle.draws:
+            self._refuse_noise()
 
-    def _check_noise(self, layout: Layout) -> None:
-        if not self.takes_noise and self.oracle.is_random(layout):
+    def _refuse_noise(self) -> None:
+        if not self.takes_noise:
             raise ValueError(
                 f"{self.name} has no form for a noisy oracle, so oracle must be exact; "
                 "extra_newton, sgd, adagrad and unixgrad take noise"
             )
 
     def objective(self, layout: Layout) -> Objective:
-        self._check_noise(layout)
+        if not self.takes_noise and self.oracle.is_random(layout):
+            self._refuse_noise()
         return super().objective(layout)
 
     def valid(self) -> Any:

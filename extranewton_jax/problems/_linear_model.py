@@ -111,5 +111,6 @@ class LinearModel(Oracle):
     def valid(self) -> Any:
         return NON_NEGATIVE.holds(self.l2) & ~jnp.isnan(self.y).any()
 
-    def is_random(self, layout: Layout) -> bool:
+    @property
+    def draws(self) -> bool:
         return self.batch_size is not None
