@@ -29,7 +29,9 @@ def norm(x: jax.Array) -> jax.Array:
     """The Euclidean norm, safe from overflow and underflow, with derivative 0 at 0."""
     limits = jnp.finfo(x.dtype)
     scale = 2.0 ** (0.625 * limits.maxexp)
-    shrunk, plain, grown = sums(jnp.square(x / scale), jnp.square(x), jnp.square(x * scale))
+    # The `minimum` stops XLA from squaring the factor first, which would overflow.
+    scaled = (jnp.minimum(jnp.abs(x) * factor, limits.max) for factor in (1 / scale, scale))
+    shrunk, grown, plain = sums(*map(jnp.square, (*scaled, x)))
     small = jnp.where(plain < limits.tiny**0.75, jnp.sqrt(grown) / scale, jnp.sqrt(plain))
     return jnp.where(plain > limits.max, jnp.sqrt(shrunk) * scale, small)
 

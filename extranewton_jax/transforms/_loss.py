@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import optax
 
-from extranewton_jax._pytree import Layout, as_pytree
+from extranewton_jax._pytree import as_pytree
 from extranewton_jax.oracles import Oracle, real_scalar
 from extranewton_jax.types import Key, Params
 
@@ -51,7 +51,8 @@ class Loss(Oracle):
         has_aux = isinstance(result, tuple | list) and len(result) == 2
         return real_scalar("value_fn", result[0] if has_aux else result)
 
-    def is_random(self, layout: Layout) -> bool:
+    @property
+    def draws(self) -> bool:
         return True
 
 

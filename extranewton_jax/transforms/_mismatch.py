@@ -35,13 +35,14 @@ class _Tilted(Oracle):
         move = Layout.of(params).flatten(params) - x
         return self.oracle.value(params, key) + (difference + decay / 2 * move) @ move
 
-    def is_random(self, layout: Layout) -> bool:
+    @property
+    def draws(self) -> bool:
         return True
 
 
 def start(x: jax.Array) -> Mismatch:
     """No mismatch known."""
-    return Mismatch(x, jnp.zeros_like(x), jnp.zeros((), x.dtype))
+    return Mismatch(x, jnp.zeros_like(x), jnp.zeros_like(x))
 
 
 def reconcile(
@@ -52,9 +53,11 @@ def reconcile(
     difference = gradient - f.gradient(x, None)
     difference = jnp.where(norm(difference) > rounding, difference, 0)
     move, change = x - last.x, difference - last.difference
-    decay = ratio(change @ change, change @ move)
+    rate = ratio(change @ change, change @ move)
     # A decay may be masked, so only the coordinates that changed must be in proportion.
-    fits = jnp.abs(change) @ jnp.abs(change - decay * move) < 0.1 * (change @ change)
+    misfit = jnp.abs(change - rate * move)
+    fits = jnp.abs(change) @ misfit < 0.1 * (change @ change)
+    decay = jnp.where(misfit <= jnp.abs(change), rate, 0)
     decay = jnp.where(fits & (norm(change) > 100 * rounding), decay, last.decay)
     mismatch = cast_like(Mismatch(x, difference, decay), last)
     faithful = norm(difference - decay * x) <= rounding + 0.02 * norm(difference)

@@ -1,0 +1,186 @@
+"""`minimize` with exact oracles: its counts, its invariances and its statuses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import extranewton_jax as xn
+from experiments.held_out_problems import PROBLEMS
+from experiments.hessian_counts import trust_exact
+from experiments.reference_problems import LINEAR, NAMES, problem
+from extranewton_jax import Status
+from tests import reference
+
+F = reference.Logistic()
+ALLOWED = {"a1a-ls": 4, "lse": 100, "chain": 150}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_reference_problems_within_their_counts(name, request):
+    if name in LINEAR and name != "cancer":
+        request.getfixturevalue("data_dir")
+    oracle, start, optimum = problem(name)
+    result = xn.minimize(oracle, start)
+    assert result.success
+    assert not result.negative_curvature
+    assert result.value - optimum <= 1e-8 * (oracle.value(start) - optimum)
+    assert result.steps == result.info.hessian_calls <= ALLOWED.get(name, 20)
+
+
+@pytest.mark.parametrize("make", PROBLEMS)
+def test_other_problems_end_no_higher_than_scipy(make):
+    f, start = make()
+    result, theirs = xn.minimize(f, start), trust_exact(f, start)[-1]
+    assert result.success
+    assert result.value <= theirs + 1e-10 * (1 + abs(theirs))
+
+
+def rescaled(x, oracle, height, width):
+    return height * oracle.value(x / width)
+
+
+@pytest.mark.parametrize("name", ["cancer", "lse"])
+def test_counts_hardly_depend_on_units(name):
+    oracle, start, _ = problem(name)
+
+    def count(height, width):
+        result = xn.minimize(xn.oracles.exact(rescaled, (oracle, height, width)), start * width)
+        assert result.success
+        return int(result.steps)
+
+    base = count(1.0, 1.0)
+    assert max(abs(count(height, 1.0) - base) for height in (1e-6, 1e6)) <= 2
+    assert max(abs(count(1.0, width) - base) for width in (1e-3, 1e3)) <= 8
+
+
+def case(x, which):
+    """Many functions of two unknowns in one program."""
+    return jax.lax.switch(which, [f for f, *_ in CASES.values()], x)
+
+
+CASES = {
+    "barrier": (lambda x: jnp.sum(x - jnp.log(x)), [50, 1e-3], Status.CONVERGED, [1, 1]),
+    "overflow": (lambda x: jnp.sum(jnp.exp(x) - x), [-60, 30], Status.CONVERGED, [0, 0]),
+    "steep": (
+        lambda x: jnp.exp(x[0]) - x[0] + 1e-4 * (x[1] - 5) ** 2,
+        [40, 0],
+        Status.CONVERGED,
+        [0, 5],
+    ),
+    "offset": (lambda x: 1e12 + jnp.sum(jnp.cosh(x - 1)), [3, -2], Status.CONVERGED, [1, 1]),
+    "cancellation": (lambda x: jnp.sum(jnp.cosh(x) - 1), [3, -2], Status.CONVERGED, [0, 0]),
+    "degenerate": (lambda x: jnp.sum((x - 1) ** 4), [3, -2], Status.CONVERGED, [1, 1]),
+    "at the minimum": (
+        lambda x: jnp.sum((3 * x - 1) ** 2),
+        [1 / 3] * 2,
+        Status.CONVERGED,
+        [1 / 3] * 2,
+    ),
+    "constant": (lambda x: 0 * x[0], [1, 2], Status.CONVERGED, [1, 2]),
+    "distant": (lambda x: jnp.sum((x / 1e9 - 1) ** 2), [0, 0], Status.CONVERGED, [1e9, 1e9]),
+    "linear": (lambda x: x[0] + x[1], [0, 0], Status.UNBOUNDED, None),
+    "trough": (lambda x: (x[0] - x[1]) ** 2 + 0.3 * x[0], [1, 0], Status.UNBOUNDED, None),
+    "logarithm": (lambda x: -jnp.sum(jnp.log(x)), [1, 2], Status.UNBOUNDED, None),
+    "concave": (lambda x: -x @ x, [1, 2], Status.UNBOUNDED, None),
+    "saddle": (lambda x: x[0] ** 2 - x[1] ** 2, [1, 0], Status.NONCONVEX, [0, 0]),
+    "outside": (lambda x: jnp.sum(x - jnp.log(x)), [-1, 1], Status.NON_FINITE, [-1, 1]),
+    "wall": (
+        lambda x: jnp.where(x[0] < 1, (x[0] - 2) ** 2, jnp.nan),
+        [0, 0],
+        Status.NON_FINITE,
+        [1, 0],
+    ),
+    "kink": (lambda x: jnp.abs(x[0] - 1) * 3 + (x[0] + x[1]) ** 2, [2.3, 4], Status.STALLED, None),
+}
+
+
+@pytest.mark.parametrize("solver", ["dense", "matrix_free"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", CASES)
+def test_status(name, dtype, solver):
+    _, start, status, answer = CASES[name]
+    oracle = xn.oracles.exact(case, (list(CASES).index(name),))
+    result = xn.minimize(oracle, np.array(start, dtype), solver=solver)
+    if name == "saddle" and solver == "matrix_free":
+        status = Status(int(result.status))  # Products along the gradient may never meet it.
+        assert status in (Status.CONVERGED, Status.NONCONVEX)
+    assert Status(int(result.status)) == status
+    assert result.success == (status == Status.CONVERGED)
+    assert result.message == status.message
+    assert result.params.dtype == dtype
+    assert np.isfinite(result.params).all()
+    if answer is not None:
+        tol = 1e-3 if dtype == np.float64 else 5e-2
+        np.testing.assert_allclose(result.params, answer, rtol=tol, atol=tol)
+
+
+def test_negative_curvature_on_the_way_is_reported():
+    result = xn.minimize(
+        lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, np.array([0, 1.0])
+    )
+    assert result.success
+    assert result.negative_curvature
+    np.testing.assert_allclose(result.params, 1, atol=1e-7)
+
+
+def test_steps_and_tolerance():
+    oracle = xn.problems.logistic(F.X, F.y, F.l2)
+    full, loose = xn.minimize(oracle, np.zeros(6)), xn.minimize(oracle, np.zeros(6), tol=1e-2)
+    np.testing.assert_allclose(full.params, F.solution(), atol=1e-9)
+    assert loose.success
+    assert loose.steps < full.steps
+    assert xn.minimize(oracle, full.params).success
+    for steps in (0, 1):
+        short = xn.minimize(oracle, np.zeros(6), max_steps=steps)
+        assert (short.status, short.steps, short.success) == (Status.MAX_STEPS, steps, False)
+
+
+def test_an_oracle_without_values_converges():
+    for name, allowed in (("cancer", 20), ("lse", 150)):
+        oracle, start, optimum = problem(name)
+        result = xn.minimize(xn.oracles.from_derivatives(oracle.grad), start)
+        assert result.success
+        assert result.value is None
+        assert result.steps <= allowed
+        assert oracle.value(result.params) - optimum < 1e-11
+
+
+def test_wrong_derivatives_are_no_success():
+    oracle = xn.oracles.from_derivatives(lambda x, key: 2 * x - 5, value=lambda x, key: x @ x)
+    assert not xn.minimize(oracle, np.ones(2)).success
+
+
+def test_a_failure_leaves_the_other_runs_of_a_vmap_alone():
+    starts = np.array([[2.0, 3.0], [-1.0, 1.0]])
+    result = jax.vmap(lambda x: xn.minimize(CASES["barrier"][0], x))(starts)
+    assert list(result.message) == [Status.CONVERGED.message, Status.NON_FINITE.message]
+    np.testing.assert_allclose(result.params, [[1, 1], [-1, 1]], atol=1e-8)
+
+
+def test_new_data_compiles_nothing(compilations):
+    for seed in range(4):
+        f, before = reference.Logistic(seed), len(compilations)
+        result = xn.minimize(xn.problems.logistic(f.X, f.y, 0.1 + seed), np.zeros(6), tol=1e-8)
+        assert np.asarray(result.success)
+        assert seed == 0 or len(compilations) == before
+
+
+@pytest.mark.parametrize(
+    ("f", "params", "options", "words"),
+    [
+        (lambda x: x, np.zeros(2), {}, "f must return a real scalar"),
+        (jnp.sum, np.zeros(2, int), {}, "params must be a real floating"),
+        (jnp.sum, np.array([np.nan]), {}, "params must be finite"),
+        (jnp.sum, np.zeros(2), {"tol": -1}, "tol must"),
+        (jnp.sum, np.zeros(2), {"max_steps": 1.5}, "max_steps must"),
+        (jnp.sum, np.zeros(2), {"key": 0}, "key must"),
+        (jnp.sum, np.zeros(2), {"constraint": jnp.abs}, "sets.Projection"),
+        (jnp.sum, np.zeros(2), {"constraint": xn.sets.Box(np.zeros(3), 1)}, "lower has shapes"),
+        (xn.oracles.noisy(jnp.sum, 1.0), np.zeros(2), {}, "needs a key"),
+        (xn.problems.logistic(F.X, F.y), np.zeros(2), {}, "params has 2 entries"),
+    ],
+)
+def test_bad_input_is_named(f, params, options, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        xn.minimize(f, params, **options)
