@@ -50,7 +50,7 @@ def test_minimum_variance_portfolio():
     factors = rng.normal(size=(80, 5)) + 1
     covariance = factors @ factors.T + np.diag(np.geomspace(1e-4, 1, 80))
     result = xn.minimize(lambda w: w @ covariance @ w, np.zeros(80), xn.sets.Simplex())
-    check(result, least(cp.quad_form(x, covariance), [x >= 0, cp.sum(x) == 1]))
+    check(result, least(cp.quad_form(x, cp.psd_wrap(covariance)), [x >= 0, cp.sum(x) == 1]))
     assert result.gap_bound < 1e-7
 
 

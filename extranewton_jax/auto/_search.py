@@ -43,7 +43,7 @@ class Trial(NamedTuple):
     @property
     def share(self) -> jax.Array:
         """How much of the step's stiffness is damping: 0 for Newton's step, 1 for a gradient's."""
-        return ratio(self.damping * self.length * self.length, self.slope)
+        return ratio(self.damping * self.length * self.length, self.slope, 1.0)
 
     @property
     def relief(self) -> jax.Array:
@@ -107,8 +107,14 @@ def search(
     size: jax.Array,
     tol: Any,
     bold: Any,
+    sloped: Any,
 ) -> Search:
-    """Raise the damping until a step is good; if `bold`, lower it while that pays."""
+    """Raise the damping until a step is good; if `bold`, lower it while that pays.
+
+    `size` is a length typical of the problem, and `sloped` says that the gradient mapping is
+    above rounding level.
+    """
+    least = f.layout.eps**0.5 * size
 
     def attempt(damping: jax.Array, warm: jax.Array) -> tuple[Trial, Effort]:
         it, solution = kernel.extrapolate(
@@ -123,7 +129,7 @@ def search(
         decrease, length, promised = judge.decrease(it.average), norm(move), slope - curvature / 2
         vetted = (promised > judge.rounding) & (decrease > 0.1 * promised)
         # Cancellation inside f can make its values far coarser than their size suggests.
-        tiny = (length <= f.layout.eps**0.5 * size) | (decrease == 0)
+        tiny = (length <= least) | (decrease == 0)
         lost = (jnp.abs(promised) <= judge.rounding) & (decrease >= -8 * judge.rounding)
         unclear = ~vetted & (lost | tiny) & ~jnp.isnan(decrease)
         facts = damping, slope, curvature, length, decrease, vetted, unclear, solution.converged
@@ -136,13 +142,16 @@ def search(
         # Solving again pays while the damping is a larger error than the model's own.
         relax = better & new.vetted & bold & (c.rejections == 0) & (f.path != "matrix_free")
         relax &= (new.agreement > 0.5) & (new.share > 0.2 * jnp.abs(1 - new.agreement) + 1e-7)
+        # A damping left over from a steep region can shrink the step to nothing.
+        choked = better & new.unclear & (new.length <= least) & (new.share > 0.5) & sloped
+        choked &= ~c.best.vetted & bold & (c.rejections == 0)
         factor = 3 * 2 ** jnp.clip(c.rejections - 2, 0, 8)
         return Search(
             select(better, new, c.best),
             jnp.where(rejected, stiffer(new, factor), c.damping * new.relief),
             c.rejections + rejected,
             jnp.where(rejected, jnp.isnan(new.decrease), c.blocked),
-            rejected | relax,
+            rejected | relax | choked,
             c.evaluations + 1,
             c.effort.plus(effort),
         )

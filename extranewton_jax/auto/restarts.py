@@ -43,6 +43,13 @@ def extent(c: Restarts) -> jax.Array:
     return jnp.where(size > 0, size, 1)
 
 
+def rounding_level(
+    f: Objective, x: jax.Array, gradient: jax.Array, magnitude: jax.Array
+) -> jax.Array:
+    """About how much of the gradient mapping is due to the last digits of `x` and `gradient`."""
+    return f.layout.eps * (magnitude * norm(x) + norm(gradient))
+
+
 def cauchy_damping(x: jax.Array, gradient: jax.Array, hessian: Curvature) -> jax.Array:
     """The curvature along the gradient, or what keeps a gradient step within 1 + |x|."""
     steepness = norm(gradient)
@@ -77,7 +84,10 @@ def first(
     tol = jnp.clip(jnp.sqrt(ratio(stationarity, initial)), 1e-3, 0.1)
     tol = tol if f.path == "matrix_free" else 0.0
     damping = jnp.where(finite, damping, jnp.nan)
-    found = search(f, x, gradient, hessian, judge, damping, size=size, tol=tol, bold=bold)
+    sloped = stationarity > 4 * rounding_level(f, x, gradient, magnitude)
+    found = search(
+        f, x, gradient, hessian, judge, damping, size=size, tol=tol, bold=bold, sloped=sloped
+    )
 
     trial = found.best
     good = trial.vetted & (trial.agreement > 0.75) & (found.rejections == 0) & (trial.share > 1e-7)

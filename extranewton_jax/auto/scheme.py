@@ -123,7 +123,7 @@ def _listen(
         x, size = clean.x, restarts.extent(clean)
         new, old = (f.mapping(x, g, size) for g in (gradient, clean.gradient))
         noise = norm(new - old) / 2**0.5
-        rounding = 10 * f.layout.eps * (clean.magnitude * norm(x) + norm(gradient))
+        rounding = 10 * restarts.rounding_level(f, x, gradient, clean.magnitude)
         noise = jnp.where(noise > rounding, noise, 0)
         undo = (carry.iterations == 2) & (noise > 0.02 * clean.initial)
         noisy = undo | (noise > 0.1 * norm(new + old) / 2)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax._linalg import norm
+from extranewton_jax.auto.restarts import rounding_level
 from extranewton_jax.auto.scheme import AutoCarry
 from extranewton_jax.objective import Objective
 from extranewton_jax.types import Info, Status
@@ -51,11 +52,11 @@ def observe(
     """
     c, eps, trial = after.restarts, f.layout.eps, after.restarts.trial
     size, covered, moved = norm(c.x), norm(c.x - c.origin), norm(c.x - before.restarts.x)
-    rounding = eps * (c.magnitude * size + norm(c.gradient))
+    rounding = rounding_level(f, c.x, c.gradient, c.magnitude)
     small = c.stationarity <= tol * c.initial
     short = moved <= 3 * jnp.sqrt(tol) * jnp.minimum(size, covered) + tol * covered + 4 * eps * size
     unseen = trial.slope <= 8 * eps * jnp.abs(c.value)
-    settled = (short | unseen) & ((trial.share <= 0.5) | (c.stationarity <= rounding))
+    settled = (short | unseen) & ((trial.share <= 1e-3) | (c.stationarity <= rounding))
     still = (small | (c.stationarity <= 4 * rounding)) & settled & ~c.rejected & ~after.noisy
     calm = jnp.where(still, watch.calm + 1, 0)
 
