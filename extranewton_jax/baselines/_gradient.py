@@ -109,7 +109,7 @@ class _AdaGrad(Baseline):
             scale = jnp.where(root.max() > 0, root.max(), 1)
             metric = jnp.maximum(root / scale, jnp.finfo(x.dtype).eps ** 0.5)
             flat = Operator(jnp.zeros_like, known_diagonal=jnp.zeros_like(x), convex=True)
-            found, _ = f.solve(Quadratic(step * gradient / scale, flat, metric, x))
+            found = f.solve(Quadratic(step * gradient / scale, flat, metric, x))
             x = found.x
             report = report._replace(
                 work=Counts(1, linear_solves=found.effort.solves),

@@ -92,7 +92,7 @@ class Model:
     def shifted_step(self, shift: jax.Array) -> tuple[jax.Array, Report]:
         """−(H + shift)⁻¹ g."""
         shift = jnp.maximum(shift, least_shift(self.x))
-        found, _ = self.f.solve(
+        found = self.f.solve(
             Quadratic(self.gradient, self.hessian, shift, jnp.zeros_like(self.x))
         )
         return found.x, Report(
