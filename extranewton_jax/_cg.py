@@ -17,14 +17,14 @@ class Solved(NamedTuple):
         products: Matrix-vector products used.
         finished: False if the iteration hit its limit.
         bend: Minus the curvature of a direction in which the matrix was not positive, or 0.
-        error: The norm of the residual that an iteration left.
+        residual: What an iteration left of the right-hand side.
     """
 
     x: jax.Array
     products: Any = 0
     finished: Any = True
     bend: Any = 0.0
-    error: Any = 0.0
+    residual: Any = None
 
 
 class _Carry(NamedTuple):
@@ -65,4 +65,4 @@ def conjugate_gradients(
         _Carry(zero, unit, first, unit @ first, jnp.int32(0), False, jnp.zeros_like(scale)),
     )
     x = jnp.where(jnp.isfinite(end.energy), scale * end.x, jnp.nan)
-    return Solved(x, end.products, end.energy <= target, end.bend, scale * norm(end.residual))
+    return Solved(x, end.products, end.energy <= target, end.bend, scale * end.residual)

@@ -5,7 +5,7 @@ from the chain, so both run the same code.
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +62,11 @@ class TwoStepMethod(Method):
     def objective(self, layout: Layout) -> Objective:
         return dataclasses.replace(super().objective(layout), inexact=self.scheme.inexact)
 
+    def prepared(self, layout: Layout) -> Self:
+        return self.replace(oracle=self.oracle.prepared(self.objective(layout).path, layout.dtype))
+
     def start(self, f: Objective, x: jax.Array) -> Any:
-        f.solver.choose(f.oracle, f.layout, f.inexact)  # Refuse an impossible path at once.
+        _ = f.path  # An impossible path is refused at once.
         return self.scheme.start(f, x)
 
     def step(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:

@@ -69,7 +69,7 @@ def extrapolate(
     gradient: jax.Array,
     hessian: Curvature,
     step: jax.Array,
-    solve: Callable[[Quadratic, jax.Array], tuple[Solution, Curvature]],
+    solve: Callable[[Quadratic, jax.Array], Solution],
     form: Form = FORMS["taylor"],
 ) -> tuple[Iterate, Solution]:
     """The first half step: solve and average. The oracle is next called at `average`."""
@@ -77,10 +77,10 @@ def extrapolate(
     # The objective of `solve`, divided by a w and by the form's factor on H.
     scale = w * form.solve
     quadratic = Quadratic(gradient / scale, hessian, 1 / (step * it.a * scale), it.anchor)
-    solution, repaired = solve(quadratic, it.lead)
+    solution = solve(quadratic, it.lead)
     lead = solution.x
     average = between(it.average, lead, w)
-    forecast = gradient + form.adapt * repaired.apply(w * (lead - it.anchor))  # X̄ − X̃
+    forecast = gradient + form.adapt * w * solution.image  # X̄ − X̃ = w (X½ − X)
     return it._replace(average=average, lead=lead, forecast=forecast), solution
 
 

@@ -1,6 +1,6 @@
 """The contract that every method keeps, written once."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,10 @@ class Method(Node):
     def objective(self, layout: Layout) -> Objective:
         """The oracle, set and solver over parameters with this layout."""
         return Objective(self.oracle, self.constraint, as_solver(self.solver), layout)
+
+    def prepared(self, layout: Layout) -> Self:
+        """The same method, its oracle made ready for a loop of many steps."""
+        return self
 
     def init(self, params: Params) -> State:
         """The state at `params`, projected onto the set."""

@@ -15,7 +15,7 @@ from extranewton_jax.oracles import Oracle
 from extranewton_jax.sets import Set
 from extranewton_jax.solver import Solver
 from extranewton_jax.subproblem import Quadratic, Solution
-from extranewton_jax.types import Counts, Key
+from extranewton_jax.types import Counts, Key, Use
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,12 @@ class Objective:
     @functools.cached_property
     def path(self) -> str:
         """How `expand` holds the Hessian."""
-        return self.solver.choose(self.oracle, self.layout, self.inexact)
+        use: Use = "exact"
+        if self.inexact and self.is_random:
+            use = "pooled"
+        elif self.inexact and self.constraint is None:
+            use = "rough"
+        return self.solver.choose(self.oracle, self.layout, use)
 
     @functools.cached_property
     def is_random(self) -> bool:
@@ -85,9 +90,7 @@ class Objective:
         nearest = self.project(target)
         return jnp.where(nearest == target, gradient, (x - nearest) / step)
 
-    def solve(
-        self, q: Quadratic, warm: jax.Array | None = None, tol: Any = 0.0
-    ) -> tuple[Solution, Curvature]:
+    def solve(self, q: Quadratic, warm: jax.Array | None = None, tol: Any = 0.0) -> Solution:
         """`subproblem.solve` on this set. A tolerance set in the `Solver` overrides `tol`."""
         if self.solver.tol is not None:
             tol = jnp.asarray(self.solver.tol, q.center.dtype)

@@ -11,8 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from extranewton_jax._checks import NON_NEGATIVE, check_batch_size, check_finite
 from extranewton_jax._linalg import as_matrix, norm
 from extranewton_jax._pytree import Layout, Node, as_pytree, static
+from extranewton_jax._sharding import spread_freely
 from extranewton_jax.curvature import Curvature, Dense, Operator
-from extranewton_jax.types import Key, Params, Scalar
+from extranewton_jax.types import Key, Params, Scalar, Use
 
 __all__ = ["Oracle", "exact", "from_derivatives", "minibatch", "noisy", "stochastic"]
 
@@ -58,12 +59,13 @@ class Oracle(Node):
         """`grad` on flat vectors."""
         return layout.flatten(self.grad(layout.unflatten(x), key), "the result of grad")
 
-    def paths(self, layout: Layout, inexact: bool) -> tuple[str, ...]:
-        """The ways in which `expand` can hold a Hessian, best first.
-
-        `inexact` says that the method is content with rough solves.
-        """
+    def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:
+        """The ways in which `expand` can hold a Hessian, best first for this use."""
         return ("dense", "matrix_free") if layout.size <= DENSE_LIMIT else ("matrix_free", "dense")
+
+    def prepared(self, path: str, dtype: Any) -> "Oracle":
+        """The same oracle, with work done ahead that a loop of many calls would repeat."""
+        return self
 
     def valid(self) -> Any:
         """Whether the oracle's numbers, which may be traced, are in range."""
@@ -143,7 +145,7 @@ def _arguments(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(data,)")
     check_finite("args", args, allow_infinite=True)
-    return args
+    return jax.tree.map(spread_freely, args)
 
 
 def sample_rows(key: Key, rows: int, batch_size: int) -> jax.Array:
@@ -183,7 +185,9 @@ def minibatch(loss: Callable[[Params, Any], jax.Array], data: Any, batch_size: i
         raise ValueError(f"data must hold arrays with a common first axis, got shapes {shapes}")
     check_finite("data", data)
     size = check_batch_size(batch_size, shapes[0][0])
-    return _Minibatch(as_pytree("loss", loss), jax.tree.map(jnp.asarray, data), size)
+    return _Minibatch(
+        as_pytree("loss", loss), jax.tree.map(lambda a: spread_freely(jnp.asarray(a)), data), size
+    )
 
 
 class _Noisy(Oracle):
@@ -232,8 +236,8 @@ class _Noisy(Oracle):
             return gradient + noise, Dense(clean.matrix + size * jnp.outer(u, u))
         return gradient + noise, Operator(lambda v: clean.apply(v) + size * (u @ v) * u)
 
-    def paths(self, layout: Layout, inexact: bool) -> tuple[str, ...]:
-        return tuple(path for path in self.oracle.paths(layout, False) if path != "low_rank")
+    def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:
+        return tuple(path for path in self.oracle.paths(layout, "exact") if path != "low_rank")
 
     def valid(self) -> Any:
         in_range = NON_NEGATIVE.holds(self.sigma_g) & NON_NEGATIVE.holds(self.sigma_h)
@@ -297,10 +301,10 @@ class _Given(Oracle):
 
         return gradient, _held(product, x, path)
 
-    def paths(self, layout: Layout, inexact: bool) -> tuple[str, ...]:
+    def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:
         if self.hessian_fn is not None and self.hvp_fn is None:
             return ("dense", "matrix_free")
-        return super().paths(layout, inexact)
+        return super().paths(layout, use)
 
 
 def _hessian_matrix(hessian: Any, layout: Layout) -> jax.Array:

@@ -77,7 +77,7 @@ class Plain(Scheme):
         magnitude = hessian.magnitude(x)
         slack = 10 * f.layout.eps * magnitude * norm(x) + solution.error / it.ratio
         report = Report(
-            f.work(solution.effort, products=2),
+            f.work(solution.effort, products=1),
             step_size=step,
             inner_iterations=solution.effort.iterations,
             inner_converged=solution.converged,

@@ -9,7 +9,7 @@ import jax
 from extranewton_jax._checks import NON_NEGATIVE, check_choice, check_count
 from extranewton_jax._pytree import Layout, Node, as_pytree, static
 from extranewton_jax.oracles import Oracle
-from extranewton_jax.types import Params, Scalar
+from extranewton_jax.types import Params, Scalar, Use
 
 PATHS = ("auto", "dense", "low_rank", "matrix_free")
 
@@ -49,9 +49,9 @@ class Solver(Node):
             self.path = "matrix_free"
             self.preconditioner = as_pytree("preconditioner", self.preconditioner)
 
-    def choose(self, oracle: Oracle, layout: Layout, inexact: bool) -> str:
+    def choose(self, oracle: Oracle, layout: Layout, use: Use) -> str:
         """The path to take, or an error if the one asked for cannot work."""
-        offered = oracle.paths(layout, inexact)
+        offered = oracle.paths(layout, use)
         path = offered[0] if self.path == "auto" else self.path
         if path not in offered:
             raise ValueError(f"solver={path!r} does not suit this oracle, which offers {offered}")

@@ -1,7 +1,7 @@
 """What every method carries and reports."""
 
 import enum
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -15,6 +15,10 @@ Scalar = float | jax.Array
 
 Key = jax.Array | None
 """A JAX random key. `None` will do for an oracle that draws nothing."""
+
+
+Use = Literal["exact", "pooled", "rough"]
+"""What a method does with a Hessian: solve with it exactly, average it, or solve roughly."""
 
 
 class Status(enum.IntEnum):

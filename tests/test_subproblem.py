@@ -54,7 +54,7 @@ def solve(path, constraint, root, slope, shift, center, max_steps=300):
         "matrix_free": Operator(lambda v: (root @ v) @ root),
     }[path]
     q = subproblem.Quadratic(slope, curvature, shift, center)
-    return subproblem.solve(q, constraint, Layout.of(center), max_steps=max_steps)[0]
+    return subproblem.solve(q, constraint, Layout.of(center), max_steps=max_steps)
 
 
 def planted(seed, project):

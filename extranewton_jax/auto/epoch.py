@@ -71,11 +71,12 @@ def first(
     hessian, bend = convexified(hessian, x)
     step = _step_sizes(f, c, gradient, pooled)
 
-    def solve(q: Quadratic, warm: jax.Array) -> tuple[Solution, Curvature]:
+    def solve(q: Quadratic, warm: jax.Array) -> Solution:
         if not (pooled and isinstance(hessian, Dense)):
             return f.solve(q, warm, 1e-2 if f.path == "matrix_free" else 0.0)
-        metric = Dense((1 + _stiffness(c) * it.ratio) * hessian.matrix, convex=True)
-        return f.solve(q._replace(curvature=metric), warm)[0], hessian
+        factor = 1 + _stiffness(c) * it.ratio
+        found = f.solve(q._replace(curvature=Dense(factor * hessian.matrix, convex=True)), warm)
+        return found._replace(image=found.image / factor)
 
     def in_domain(point: jax.Array) -> Any:
         return jnp.isfinite(f.value(point, key)) if f.oracle.has_value else True
@@ -85,7 +86,7 @@ def first(
     sound = answered & all_finite(new) & in_domain(new.average)
     magnitude = hessian.magnitude(x)
     report = Report(
-        f.work(solution.effort, products=2).plus(Counts(value_calls=2 * f.oracle.has_value)),
+        f.work(solution.effort, products=1).plus(Counts(value_calls=2 * f.oracle.has_value)),
         step_size=jnp.min(step),
         inner_iterations=solution.effort.iterations,
         inner_converged=solution.converged,
@@ -113,7 +114,7 @@ def second(f: Objective, c: Epoch, gradient: jax.Array, pool: Dense | None) -> t
         anchor, work = f.project(it.anchor - step * it.a * mean), Counts()
     else:
         metric = Dense(_stiffness(c) * pool.matrix, pool.convex)
-        solution, _ = f.solve(Quadratic(mean, metric, 1 / (step * it.a), it.anchor), it.lead)
+        solution = f.solve(Quadratic(mean, metric, 1 / (step * it.a), it.anchor), it.lead)
         anchor, work = solution.x, f.work(solution.effort)
     answer = between(c.answer, it.average, pool_weight(c))
     new = adapted._replace(

@@ -98,7 +98,7 @@ def first(
     points = found.evaluations + stretches
     judging = Counts(value_calls=points + 1) if f.oracle.has_value else Counts(2 * points)
     report = Report(
-        f.work(found.effort, products=found.evaluations + 1 + fresh).plus(judging),
+        f.work(found.effort, products=1 + fresh).plus(judging),
         step_size=1 / trial.damping,
         inner_iterations=found.effort.iterations,
         inner_converged=trial.converged,

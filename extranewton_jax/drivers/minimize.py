@@ -106,6 +106,7 @@ def _minimize(method: Method, params: Params, key: Key, tol: Any, max_steps: Any
 
 
 def _iterate(method: Method, params: Params, key: jax.Array, tol: Any, max_steps: Any) -> Any:
+    method = method.prepared(Layout.of(params))
     f = method.objective(Layout.of(params))
     tol = jnp.asarray(tol, f.layout.dtype)
 

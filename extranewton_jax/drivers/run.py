@@ -74,6 +74,7 @@ def _run(
 ) -> RunResult:
     layout = Layout.of(state.params)
     key = key_for(method.objective(layout), key, "key")
+    method = method.prepared(layout)
 
     def step(state: State, index: jax.Array) -> tuple[State, Info]:
         if bar is not None:

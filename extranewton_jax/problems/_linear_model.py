@@ -9,8 +9,9 @@ from extranewton_jax._checks import NON_NEGATIVE
 from extranewton_jax._pytree import Layout, static
 from extranewton_jax.curvature import Curvature, Dense, LowRank, Operator
 from extranewton_jax.oracles import DENSE_LIMIT, Oracle, sample_rows
+from extranewton_jax.problems import _sketch
 from extranewton_jax.problems._matrices import DenseMatrix, Matrix
-from extranewton_jax.types import Key, Params, Scalar
+from extranewton_jax.types import Key, Params, Scalar, Use
 
 _BATCH_ENTRIES = 2**24  # A batch of sparse rows is made dense up to this size.
 
@@ -22,6 +23,7 @@ class LinearModel(Oracle):
     y: jax.Array
     l2: Scalar
     batch_size: int | None = static()
+    scores: jax.Array | None = None  # set by `prepared`
 
     def loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         """The loss of each prediction."""
@@ -90,21 +92,42 @@ class LinearModel(Oracle):
             if not isinstance(matrix, DenseMatrix):
                 matrix = DenseMatrix(matrix.take(jnp.arange(len(weights)), x.dtype))
             return gradient, LowRank(jnp.sqrt(weights)[:, None] * matrix.array.astype(x.dtype), l2)
+
+        def product(v: jax.Array) -> jax.Array:
+            return matrix.transposed_times(weights * matrix.times(v)) + l2 * v
+
+        if not self._sketches:
+            diagonal = matrix.squared().transposed_times(weights) + l2
+            return gradient, Operator(product, known_diagonal=diagonal, convex=True)
+        scores = _sketch.scores(matrix, x.dtype) if self.scores is None else self.scores
+        sketch = _sketch.gram(matrix, weights, scores)
         return gradient, Operator(
-            lambda v: matrix.transposed_times(weights * matrix.times(v)) + l2 * v,
-            known_diagonal=matrix.squared().transposed_times(weights) + l2,
+            product,
+            preconditioner=lambda shift: _sketch.inverse(sketch, l2 + shift),
+            known_diagonal=jnp.diagonal(sketch) + l2,
             convex=True,
         )
 
-    def paths(self, layout: Layout, inexact: bool) -> tuple[str, ...]:
+    @property
+    def _sketches(self) -> bool:
+        """Whether a sample of the rows makes a cheap preconditioner."""
         n, d = self.matrix.shape
-        general = super().paths(layout, inexact)
+        return self.batch_size is None and d <= DENSE_LIMIT and n >= 3 * _sketch.size(d)
+
+    def prepared(self, path: str, dtype: Any) -> Oracle:
+        if path == "matrix_free" and self._sketches:
+            return self.replace(scores=_sketch.scores(self.matrix, dtype))
+        return self
+
+    def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:
+        n, d = self.matrix.shape
+        general = super().paths(layout, use)
+        if use == "rough" and self._sketches and self.matrix.gram_cost > 5:
+            return ("matrix_free", "dense")
         rows = self.batch_size if self._dense_batches and self.batch_size else n
         if rows * d > _BATCH_ENTRIES and not self._dense_batches:
             return general
-        # The tuning-free method pools the Hessians of batches, which needs them dense.
-        pooled = inexact and self.batch_size is not None and d <= DENSE_LIMIT
-        if rows < d and rows <= DENSE_LIMIT and not pooled:
+        if rows < d and rows <= DENSE_LIMIT and not (use == "pooled" and d <= DENSE_LIMIT):
             return ("low_rank", *general)
         return (*general, "low_rank") if rows <= 4 * DENSE_LIMIT else general
 

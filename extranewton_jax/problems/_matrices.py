@@ -1,17 +1,14 @@
 """The data matrix A of a linear model, dense or sparse."""
 
-import functools
-import sys
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from extranewton_jax._checks import check_finite
 from extranewton_jax._pytree import Node, loop, static
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+LONGEST_RUN = 32
 _BLOCK_ENTRIES = 2**21  # of a block of sparse rows that is made dense
 
 
@@ -48,6 +45,11 @@ class Matrix(Node):
         """Aᵀ diag(weights) A."""
         raise NotImplementedError
 
+    @property
+    def gram_cost(self) -> float:
+        """About how long `gram` takes on a CPU, in units of one product with A and one with Aᵀ."""
+        raise NotImplementedError
+
 
 class DenseMatrix(Matrix):
     """An ordinary array."""
@@ -78,54 +80,110 @@ class DenseMatrix(Matrix):
         array = self.array.astype(weights.dtype)
         return (array.T * weights) @ array
 
+    @property
+    def gram_cost(self) -> float:
+        return self.shape[1] / 16
 
-class SparseMatrix(Matrix):
-    """Entries sorted by row. Row i is `starts[i]:starts[i + 1]`; zeros pad the end."""
+
+class _Padded(Matrix):
+    """Sparse entries in runs of one length, padded with zeros. A run lies within one row."""
 
     values: jax.Array
-    rows: jax.Array
     columns: jax.Array
-    starts: jax.Array
     width: int = static()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.starts.shape[0] - 1, self.width
 
     @property
     def entries(self) -> int:
         return self.values.size
 
-    def _scatter(self, v: jax.Array, source: jax.Array, target: jax.Array, size: int) -> jax.Array:
-        terms = self.values.astype(v.dtype) * v.at[source].get(**_UNCHECKED)
-        return jnp.zeros(size, v.dtype).at[target].add(terms, **_UNCHECKED)
-
-    def times(self, x: jax.Array) -> jax.Array:
-        return self._scatter(x, self.columns, self.rows, self.shape[0])
-
-    def transposed_times(self, r: jax.Array) -> jax.Array:
-        return self._scatter(r, self.rows, self.columns, self.width)
-
     def squared(self) -> Matrix:
         return self.replace(values=self.values**2)
 
+    def _run_products(self, x: jax.Array) -> jax.Array:
+        values, length = self.values.astype(x.dtype), self.values.shape[1]
+        if length > LONGEST_RUN:
+            return jnp.sum(values * x.at[self.columns].get(**_UNCHECKED), axis=1)
+        # Written out, this is one pass; a `sum` over the axis takes twice as long on a CPU.
+        terms = [values[:, k] * x.at[self.columns[:, k]].get(**_UNCHECKED) for k in range(length)]
+        return sum(terms[1:], terms[0])
+
+    def _weighted_runs(self, weights: jax.Array) -> jax.Array:
+        terms = self.values.astype(weights.dtype) * weights[:, None]
+        return jnp.zeros(self.width, weights.dtype).at[self.columns].add(terms, **_UNCHECKED)
+
+    def _add_runs(self, block: jax.Array, runs: jax.Array, kept: Any = True) -> jax.Array:
+        """Add one run to each row of a dense block."""
+        values = jnp.where(kept, self.values.at[runs].get(**_UNCHECKED), 0).astype(block.dtype)
+        starts = jnp.arange(len(runs), dtype=jnp.int32)[:, None] * self.width
+        places = starts + self.columns.at[runs].get(**_UNCHECKED)
+        return block.ravel().at[places].add(values, **_UNCHECKED).reshape(block.shape)
+
+
+class ShortRows(_Padded):
+    """A sparse matrix with one run for each row. Its rows can be spread over devices."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), self.width
+
+    def times(self, x: jax.Array) -> jax.Array:
+        return self._run_products(x)
+
+    def transposed_times(self, r: jax.Array) -> jax.Array:
+        return self._weighted_runs(r)
+
     def take(self, rows: jax.Array, dtype: Any) -> jax.Array:
-        first, last = self.starts[rows][:, None], self.starts[rows + 1][:, None]
-        span = jnp.arange(min(self.entries // self.shape[0] + 1, 64), dtype=jnp.int32)
-        targets = jnp.arange(len(rows), dtype=jnp.int32)[:, None] * self.width
+        return self._add_runs(jnp.zeros((len(rows), self.width), dtype), rows)
 
-        def add_span(c: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            positions = first + c[1] + span[None]
-            inside = positions < last
-            positions = jnp.where(inside, positions, 0)
-            values = jnp.where(inside, self.values.at[positions].get(**_UNCHECKED), 0)
-            columns = self.columns.at[positions].get(**_UNCHECKED)
-            block = c[0].at[targets + columns].add(values.astype(dtype), **_UNCHECKED)
-            return block, c[1] + len(span)
+    def gram(self, weights: jax.Array) -> jax.Array:
+        """Pair each entry with the one `offset` further round its row; symmetry gives the rest."""
+        values, length = self.values.astype(weights.dtype), self.values.shape[1]
+        twice = jnp.tile(values, 2), jnp.tile(self.columns, 2)
 
-        longest = jnp.max(last - first)
-        start = jnp.zeros(len(rows) * self.width, dtype), jnp.int32(0)
-        return loop(lambda c: c[1] < longest, add_span, start)[0].reshape(len(rows), self.width)
+        def add_pairs(offset: Any, total: jax.Array) -> jax.Array:
+            others, columns = (jax.lax.dynamic_slice_in_dim(a, offset, length, 1) for a in twice)
+            share = jnp.where(2 * offset % length == 0, weights / 2, weights)
+            places = self.columns * self.width + columns
+            return total.at[places].add(share[:, None] * values * others, **_UNCHECKED)
+
+        half = jax.lax.fori_loop(
+            0, length // 2 + 1, add_pairs, jnp.zeros(self.width**2, values.dtype)
+        )
+        half = half.reshape(self.width, self.width)
+        return half + half.T
+
+    @property
+    def gram_cost(self) -> float:
+        return self.values.shape[1] / 2 + 1
+
+
+class CutRows(_Padded):
+    """A sparse matrix whose row i is the runs `starts[i]:starts[i + 1]`; `rows` inverts that."""
+
+    rows: jax.Array
+    starts: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts) - 1, self.width
+
+    def times(self, x: jax.Array) -> jax.Array:
+        zeros = jnp.zeros(self.shape[0], x.dtype)
+        return zeros.at[self.rows].add(self._run_products(x), **_UNCHECKED)
+
+    def transposed_times(self, r: jax.Array) -> jax.Array:
+        return self._weighted_runs(r.at[self.rows].get(**_UNCHECKED))
+
+    def take(self, rows: jax.Array, dtype: Any) -> jax.Array:
+        first = self.starts[rows]
+        counts = self.starts[rows + 1] - first
+
+        def add(c: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            kept = c[1] < counts
+            return self._add_runs(c[0], jnp.where(kept, first + c[1], 0), kept[:, None]), c[1] + 1
+
+        most, start = jnp.max(counts), (jnp.zeros((len(rows), self.width), dtype), jnp.int32(0))
+        return loop(lambda c: c[1] < most, add, start)[0]
 
     def gram(self, weights: jax.Array) -> jax.Array:
         n = self.shape[0]
@@ -140,73 +198,6 @@ class SparseMatrix(Matrix):
         rows = jnp.arange(blocks * size, dtype=jnp.int32).reshape(blocks, size)
         return jax.lax.scan(add_block, jnp.zeros((self.width,) * 2, weights.dtype), rows)[0]
 
-
-def as_matrix(X: Any) -> Matrix:
-    """Check a dense, SciPy sparse or BCOO matrix, and put it on the device."""
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    jax_sparse = sys.modules.get("jax.experimental.sparse")
-    is_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
-    is_jax = jax_sparse is not None and isinstance(X, jax_sparse.JAXSparse)
-    if not (is_scipy or is_jax or isinstance(X, jax.Array)):
-        X = np.asarray(X)
-    if X.ndim != 2 or 0 in X.shape:
-        raise ValueError(f"X must be a matrix with a row for each example, got shape {X.shape}")
-    if X.dtype.kind not in "biufV":
-        raise TypeError(f"X must hold real numbers, got {X.dtype}")
-    if is_scipy:
-        return _from_scipy(X)
-    if is_jax:
-        return _from_bcoo(X.to_bcoo() if hasattr(X, "to_bcoo") else X)
-    check_finite("X", X)
-    return DenseMatrix(jax.device_put(X if X.dtype.kind in "fV" else X.astype(float)))
-
-
-def _from_scipy(X: Any) -> SparseMatrix:
-    X = X.tocsr()
-    if not X.has_canonical_format:
-        X = X.copy()
-        X.sum_duplicates()
-    check_finite("X", X.data)
-    size = _padded(X.nnz)
-    if max(size, X.shape[1]) >= 2**31:
-        raise ValueError(f"X has {X.nnz:,} non-zeros and {X.shape[1]:,} columns; the limit is 2³¹")
-    values = np.zeros(size, X.dtype if X.dtype.kind == "f" else float)
-    columns = np.zeros(size, np.int32)
-    values[: X.nnz], columns[: X.nnz] = X.data[: X.nnz], X.indices[: X.nnz]
-    lengths = np.diff(X.indptr)
-    lengths[-1] += size - X.nnz
-    rows = np.repeat(np.arange(X.shape[0], dtype=np.int32), lengths)
-    starts = X.indptr.astype(np.int32)
-    return jax.device_put(SparseMatrix(*cast(Any, (values, rows, columns, starts, X.shape[1]))))
-
-
-def _padded(entries: int) -> int:
-    """Round up to one of four sizes in each doubling, so that similar data compiles once."""
-    unit = max(1 << max(entries.bit_length() - 3, 0), 256)
-    return max(-(-entries // unit), 1) * unit
-
-
-def _from_bcoo(X: Any) -> SparseMatrix:
-    if X.n_batch or X.n_dense:
-        X = X.update_layout(n_batch=0, n_dense=0)
-    check_finite("X", X.data)
-    n, width = X.shape
-    padding = _padded(X.data.size) - X.data.size
-    values = jnp.pad(X.data if X.dtype.kind in "fV" else X.data.astype(float), (0, padding))
-    indices = jnp.pad(X.indices.astype(jnp.int32), ((0, padding), (0, 0)), constant_values=n)
-    return _sorted_entries(values, indices, jnp.arange(n + 1, dtype=jnp.int32), width)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _sorted_entries(
-    values: jax.Array, indices: jax.Array, row_numbers: jax.Array, width: int
-) -> SparseMatrix:
-    n = len(row_numbers) - 1
-    real = (indices[:, 0] < n) & (indices[:, 1] < width)  # BCOO pads with indices out of range
-    rows = jnp.where(real, indices[:, 0], n)
-    order = jnp.argsort(rows)
-    starts = jnp.searchsorted(rows[order], row_numbers).astype(jnp.int32)
-    values, columns = jnp.where(real, values, 0), jnp.where(real, indices[:, 1], 0)
-    return SparseMatrix(
-        values[order], jnp.minimum(rows, n - 1)[order], columns[order], starts, width
-    )
+    @property
+    def gram_cost(self) -> float:
+        return self.shape[0] * self.width**2 / (50 * self.entries)

@@ -39,7 +39,7 @@ def solve(
     warm: jax.Array | None = None,
     tol: Any = 0.0,
     max_steps: int = 300,
-) -> tuple[Solution, Curvature]:
+) -> Solution:
     """Minimise `q` over the set.
 
     Args:
@@ -51,7 +51,8 @@ def solve(
         max_steps: The most Newton steps on a set.
 
     Returns:
-        The solution, and the Hessian that it is a solution for, repaired if it was indefinite.
+        The solution. If the Hessian was indefinite, it is the solution for a repaired one, and
+        so is its `image`.
     """
     start = q.center if warm is None else warm
     curvature, bend = convexified(q.curvature, start)
@@ -60,12 +61,15 @@ def solve(
         found = _dispatch(
             q._replace(curvature=curvature), constraint, layout, start, tol, max_steps
         )
+        if found.image is None:
+            effort = found.effort._replace(products=found.effort.products + 1)
+            found = found._replace(image=curvature.apply(found.x - q.center), effort=effort)
         return cast_like(found, blank)
 
-    blank = Solution(start, False, jnp.zeros((), start.dtype), Effort.none(start))
+    blank = Solution(start, False, jnp.zeros((), start.dtype), Effort.none(start), start)
     if not isinstance(curvature, Operator) or curvature.convex:
         solution = attempt(curvature)
-        return solution._replace(effort=solution.effort._replace(bend=bend)), curvature
+        return solution._replace(effort=solution.effort._replace(bend=bend))
     operator = curvature
 
     def lift_and_retry(c: tuple[Solution, jax.Array, Any]) -> tuple[Solution, jax.Array, Any]:
@@ -76,7 +80,7 @@ def solve(
         return new._replace(effort=last.effort.plus(new.effort)), lift, again
 
     solution, lift, _ = loop(lambda c: c[2], lift_and_retry, (blank, bend, True))
-    return solution._replace(effort=solution.effort._replace(bend=lift / 2)), operator.lifted(lift)
+    return solution._replace(effort=solution.effort._replace(bend=lift / 2))
 
 
 def _dispatch(
@@ -100,4 +104,8 @@ def _solve_freely(q: Quadratic, tol: Any) -> Solution:
         tol = jnp.where(used, tol, 1e-3)
     solved = q.curvature.inverse(q.shift)(rhs, tol)
     effort = Effort(jnp.maximum(solved.products, 1), 1, solved.products, solved.bend)
-    return Solution(q.center + used * solved.x, solved.finished, used * solved.error, effort)
+    x = q.center + used * solved.x
+    if solved.residual is None:
+        return Solution(x, True, 0.0, effort)
+    image = used * (rhs - solved.residual - q.shift * solved.x)
+    return Solution(x, solved.finished, used * norm(solved.residual), effort, image)

@@ -55,9 +55,11 @@ class Solution(NamedTuple):
         converged: False if the solver hit its limit.
         error: What an iterative solver left of the optimality conditions, in units of `slope`.
         effort: The work done.
+        image: H (x − center).
     """
 
     x: jax.Array
     converged: Any
     error: Any
     effort: Effort
+    image: Any = None

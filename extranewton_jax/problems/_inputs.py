@@ -1,0 +1,111 @@
+"""Check a user's data matrix and lay it out on the device."""
+
+import functools
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from extranewton_jax._checks import check_finite, is_concrete
+from extranewton_jax._sharding import spread_freely
+from extranewton_jax.problems._matrices import LONGEST_RUN, CutRows, DenseMatrix, Matrix, ShortRows
+
+
+def as_matrix(X: Any) -> Matrix:
+    """A dense, SciPy sparse or BCOO matrix as a `Matrix`."""
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    jax_sparse = sys.modules.get("jax.experimental.sparse")
+    is_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
+    is_jax = jax_sparse is not None and isinstance(X, jax_sparse.JAXSparse)
+    if not (is_scipy or is_jax or isinstance(X, jax.Array)):
+        X = np.asarray(X)
+    if X.ndim != 2 or 0 in X.shape:
+        raise ValueError(f"X must be a matrix with a row for each example, got shape {X.shape}")
+    if X.dtype.kind not in "biufV":
+        raise TypeError(f"X must hold real numbers, got {X.dtype}")
+    if is_scipy:
+        return _from_scipy(X)
+    if is_jax:
+        return _from_bcoo(X.to_bcoo() if hasattr(X, "to_bcoo") else X)
+    check_finite("X", X)
+    return DenseMatrix(jax.device_put(_floating(spread_freely(X))))
+
+
+def _floating(array: Any) -> Any:
+    return array if array.dtype.kind in "fV" else array.astype(float)
+
+
+def _from_scipy(X: Any) -> Matrix:
+    X = X.tocsr()
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    check_finite("X", X.data)
+    (n, width), lengths = X.shape, np.diff(X.indptr)
+    if max(X.nnz + 16 * n, width) >= 2**31:
+        raise ValueError(f"X, of shape {X.shape} with {X.nnz:,} non-zeros, is too large for int32")
+    longest = max(int(lengths.max()), 1)
+    if longest <= LONGEST_RUN and longest * n <= 3 * X.nnz + n:
+        values, columns = _runs(X, lengths, longest + longest % 2)
+        return jax.device_put(ShortRows(values, columns, width))
+    length = 16 if X.nnz > 48 * n else 8
+    counts = -(-lengths // length)
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+    filled = np.zeros(_rounded_up(int(starts[-1])), np.int8)
+    filled[: starts[-1]] = length
+    filled[starts[1:][counts > 0] - 1] = ((lengths - 1) % length + 1)[counts > 0]
+    counts[-1] += len(filled) - starts[-1]
+    rows: Any = np.repeat(np.arange(n, dtype=np.int32), counts)
+    values, columns = _runs(X, filled, length)
+    return jax.device_put(CutRows(values, columns, width, rows, starts))  # type: ignore[arg-type]
+
+
+def _runs(X: Any, filled: np.ndarray, length: int) -> tuple[Any, Any]:
+    """The values and columns of a CSR matrix, with `filled[i]` of them in run i."""
+    used = np.arange(length, dtype=np.int8) < filled.astype(np.int8)[:, None]
+    values = np.zeros(used.shape, X.dtype if X.dtype.kind == "f" else float)
+    columns = np.zeros(used.shape, np.int32)
+    values[used], columns[used] = X.data[: X.nnz], X.indices[: X.nnz]
+    return values, columns
+
+
+def _rounded_up(runs: int) -> int:
+    """One of four sizes in each doubling, so that similar data compiles once."""
+    unit = max(1 << max(runs.bit_length() - 3, 0), 256)
+    return max(-(-runs // unit), 1) * unit
+
+
+def _from_bcoo(X: Any) -> Matrix:
+    check_finite("X", X.data)
+    n, width = X.shape
+    if (X.n_batch, X.n_dense) == (1, 0) and X.indices.shape[0] == X.data.shape[0] == n and X.nse:
+        return _padded_rows(_floating(spread_freely(X.data)), spread_freely(X.indices), width)
+    if X.n_batch or X.n_dense:
+        X = X.update_layout(n_batch=0, n_dense=0)
+    if not is_concrete(X):
+        return _single_entries(_floating(X.data), X.indices.astype(jnp.int32), n, width)
+    from scipy.sparse import coo_matrix
+
+    rows, columns = np.asarray(X.indices).T
+    real = (rows < n) & (columns < width)  # BCOO pads with indices out of range.
+    return _from_scipy(coo_matrix((np.asarray(X.data)[real], (rows[real], columns[real])), X.shape))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _padded_rows(values: jax.Array, indices: jax.Array, width: int) -> Matrix:
+    """A BCOO with its rows as a batch dimension is laid out already, and stays where it is."""
+    columns = indices[..., 0].astype(jnp.int32)
+    real = columns < width
+    return ShortRows(jnp.where(real, values, 0), jnp.where(real, columns, 0), width)
+
+
+def _single_entries(values: jax.Array, indices: jax.Array, n: int, width: int) -> Matrix:
+    """Traced entries, whose rows have no known length, as runs of one."""
+    real = (indices[:, 0] < n) & (indices[:, 1] < width)
+    rows = jnp.where(real, indices[:, 0], n)
+    order = jnp.argsort(rows)
+    starts = jnp.searchsorted(rows[order], jnp.arange(n + 1, dtype=jnp.int32)).astype(jnp.int32)
+    values, columns = (jnp.where(real, a, 0)[order, None] for a in (values, indices[:, 1]))
+    return CutRows(values, columns, width, jnp.minimum(rows, n - 1)[order], starts)
