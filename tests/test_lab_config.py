@@ -124,7 +124,7 @@ def test_shipped_configs_are_fair_and_cover_every_method():
         entrants = methods.build(experiment)
         names = {entrant.spec.name for entrant in entrants}
         assert "auto_extra_newton" in names
-        assert {len(set(e.grid)) for e in entrants if e.tune} <= {7}
+        assert {len(set(e.grid)) for e in entrants if e.tune} <= {experiment.settings.grid_size}
         used |= names
     assert used == set(methods.CATALOGUE)
     assert set(xn.baselines.__all__) - used == {"from_optax"}

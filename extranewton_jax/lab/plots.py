@@ -27,8 +27,8 @@ def draw(series: list[Series], settings: Settings) -> Figure:
     problems = dict.fromkeys(one.panel for one in series)
     panels = [
         (problem, group, unit, members)
-        for problem, group, unit in itertools.product(
-            problems, groups, settings.axes or [settings.unit]
+        for group, problem, unit in itertools.product(
+            groups, problems, settings.axes or [settings.unit]
         )
         if (members := [s for s in series if s.panel == problem and (s.group or group) == group])
     ]
@@ -45,7 +45,9 @@ def draw(series: list[Series], settings: Settings) -> Figure:
         _legend(figure, legends[0][1], loc="outside lower center", ncols=min(2 * columns, 4))
     else:
         for axes, entries in legends:
-            _legend(axes, entries, loc="best", fontsize=8, framealpha=0.7)
+            below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "frameon": False}
+            _legend(axes, entries, ncols=2, fontsize=8, columnspacing=1, **below)
+        figure.set_figheight(4.1 * rows + 0.4)
     if settings.title:
         figure.suptitle(textwrap.fill(settings.title, 50 * columns), parse_math=False)
     return figure
@@ -97,7 +99,7 @@ def _panel(
         slope = None if one.theory is None else slopes.fit(*one.aligned("iterations"))
         fitted = f": {slope.value:.2f} ± {slope.error:.2f}" if slope else ""
         entries[one.legend + fitted] = line
-        shown += [gaps.min(), min(mean.max(), top)]
+        shown += [max(gaps.min(), one.floor), np.clip(mean.max(), one.floor, top)]
     if (theory := members[0].theory) is not None and unit == "iterations":
         x, gaps = members[0].aligned(unit)
         ends = np.array([max(x[-1] / 10, 1), max(x[-1], 1)])
