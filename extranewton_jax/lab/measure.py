@@ -17,6 +17,7 @@ from extranewton_jax.types import State, Status
 
 _POINTS = 600  # Enough for the spacing in `_next_mark` at any int32 budget.
 _SHORT_WORK = 3e8  # Entries of data × budget × runs, under which compiling is the greater cost.
+_WIDE = 1000  # With more unknowns, runs go in turn: a vmap is slower and multiplies the memory.
 _IDLE_STEPS = 20  # Steps allowed for each unit of budget, lest a method that spends none run on.
 
 
@@ -70,6 +71,7 @@ def _measure(
     limits: Limits,
 ) -> Traces:
     oracle, constraint, start = data
+    wide = sum(map(np.size, jax.tree.leaves(start))) > _WIDE
 
     def one_setting(options: Table) -> Traces:
         method = factory(oracle, constraint, **dict(fixed), **options)
@@ -78,15 +80,15 @@ def _measure(
         def one_seed(seed: jax.Array) -> Traces:
             return _follow(method, oracle.objective, state, jax.random.key(seed), limits)
 
-        return _over(one_seed, jnp.arange(seeds), seeds)
+        return _over(one_seed, jnp.arange(seeds), seeds, wide)
 
-    return _over(one_setting, varied, settings)
+    return _over(one_setting, varied, settings, wide)
 
 
-def _over(function: Callable[[Any], Traces], inputs: Any, size: int) -> Traces:
+def _over(function: Callable[[Any], Traces], inputs: Any, size: int, in_turn: bool) -> Traces:
     """`vmap`, except over a single input, where it would only slow the loops inside."""
     if size > 1:
-        return jax.vmap(function)(inputs)
+        return jax.lax.map(function, inputs) if in_turn else jax.vmap(function)(inputs)
     return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], inputs)))
 
 
