@@ -84,47 +84,50 @@ class Dense(Curvature):
 
 @dataclasses.dataclass(frozen=True)
 class LowRank(Curvature):
-    """H = rootᵀ root + ridge I, solved in the dimension of `root`'s rows (Woodbury)."""
+    """H = rowsᵀ diag(weights) rows + ridge I, solved in the dimension of the rows (Woodbury)."""
 
-    root: jax.Array
+    rows: jax.Array
+    weights: jax.Array
     ridge: jax.Array
 
+    def _gram(self, scaled: jax.Array) -> jax.Array:
+        roots = jnp.sqrt(self.weights)
+        return roots[:, None] * (scaled @ self.rows.T) * roots
+
     def apply(self, v: jax.Array) -> jax.Array:
-        return (self.root @ v) @ self.root + self.ridge * v
+        return (self.weights * (self.rows @ v)) @ self.rows + self.ridge * v
 
     def magnitude(self, like: jax.Array) -> jax.Array:
-        gram = self.root @ self.root.T
-        squares = jnp.sum(gram**2) + self.ridge * (2 * jnp.trace(gram) + self.ridge * like.size)
+        gram = self._gram(self.rows)
+        squares = jnp.sum(gram**2) + self.ridge * (2 * _trace(gram) + self.ridge * like.size)
         return jnp.sqrt(squares)
 
     def diagonal(self) -> jax.Array:
-        return jnp.sum(self.root**2, axis=0) + self.ridge
+        return self.weights @ self.rows**2 + self.ridge
 
     def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
-        root = _masked(self.root, free)
-        rest = self.ridge + shift
-        uniform = jnp.ndim(rest) == 0
-        gram = root @ root.T if uniform else (root / rest) @ root.T
-        trace = jnp.trace(gram) if uniform else jnp.sum(root**2)
+        rows, roots, rest = _masked(self.rows, free), jnp.sqrt(self.weights), self.ridge + shift
+        eps, lowest = jnp.finfo(rows.dtype).eps, jnp.min(rest)
+        gram = self._gram(rows if jnp.ndim(rest) == 0 else rows * (lowest / rest))
         # Woodbury's formula cancels to nothing if the diagonal is below the rounding of H.
-        least = 16 * jnp.finfo(root.dtype).eps * trace
-        if uniform:
-            rest = jnp.maximum(rest, least)
-            gram = gram / rest
-        else:
-            boost = jnp.maximum(1, least / jnp.min(rest))
-            rest, gram = rest * boost, gram / boost
-        factor = _cholesky(gram + jnp.eye(len(root), dtype=root.dtype))
+        condition = _trace(gram) / lowest
+        boost = jnp.maximum(1, 16 * eps * condition)
+        rest = rest * boost
+        small = gram / (lowest * boost) + jnp.eye(len(rows), dtype=rows.dtype)
+        factor = jax.lax.linalg.cholesky(small, symmetrize_input=False)
 
         def once(rhs: jax.Array) -> jax.Array:
-            return (rhs - cho_solve((factor, True), root @ (rhs / rest)) @ root) / rest
+            inner = cho_solve((factor, True), roots * (rows @ (rhs / rest)))
+            return (rhs - (roots * inner) @ rows) / rest
 
         def solve(rhs: jax.Array, tol: Any) -> Solved:
             rhs = _masked(rhs, free)
-            x = once(rhs)
+
+            def refine(x: jax.Array) -> jax.Array:
+                return x + once(rhs - (self.weights * (rows @ x)) @ rows - rest * x)
+
             # Short of that, it loses a factor of the condition number, which refinement wins back.
-            needed = least > 1e4 * jnp.finfo(root.dtype).eps * jnp.min(rest)
-            return Solved(when(needed, lambda x: x + once(rhs - (root @ x) @ root - rest * x), x))
+            return Solved(when(condition > 1e3, refine, once(rhs)))
 
         return solve
 
@@ -182,6 +185,10 @@ class Operator(Curvature):
     def lifted(self, lift: jax.Array) -> "Operator":
         """H + lift I."""
         return dataclasses.replace(self, product=lambda v: self.product(v) + lift * v)
+
+
+def _trace(matrix: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.diagonal(matrix))  # `jnp.trace` would pass over the whole matrix.
 
 
 def _masked(x: jax.Array, free: jax.Array | None) -> jax.Array:

@@ -152,6 +152,8 @@ def sample_rows(key: Key, rows: int, batch_size: int) -> jax.Array:
     """The row numbers of one batch, drawn with replacement."""
     if key is None:
         raise ValueError("key is None, but this oracle draws batches: pass jax.random.key(0)")
+    if rows <= 2**16:  # A third of the work of `randint`, and uniform to within 2⁻¹⁶.
+        return (jax.random.bits(key, (batch_size,), jnp.uint32) % rows).astype(jnp.int32)
     return jax.random.randint(key, (batch_size,), 0, rows, dtype=jnp.int32)
 
 

@@ -50,7 +50,7 @@ SETS = {
 def solve(path, constraint, root, slope, shift, center, max_steps=300):
     curvature = {
         "dense": Dense(root.T @ root),
-        "low_rank": LowRank(root, 0.0),
+        "low_rank": LowRank(root / 2, jnp.full(len(root), 4.0), 0.0),
         "matrix_free": Operator(lambda v: (root @ v) @ root),
     }[path]
     q = subproblem.Quadratic(slope, curvature, shift, center)

@@ -54,9 +54,7 @@ def denoising(x, signal):
 
 def unknowns():
     """A box-constrained plain function of 100,000 and of 1,000,000 unknowns."""
-    print(
-        "\n| unknowns | s | Hessians | products | ms a product | MiB of arrays | process peak, MiB |"
-    )
+    print("\n| unknowns | s | Hessians | products | ms a product | arrays, MiB | peak, MiB |")
     for size in (100_000, 1_000_000):
         signal = np.sin(np.arange(size) / 50) + np.random.default_rng(0).normal(size=size) / 2
         args = xn.oracles.exact(denoising, (signal,)), np.zeros(size), xn.sets.Box(-0.5, 0.8)

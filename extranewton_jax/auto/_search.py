@@ -30,6 +30,7 @@ class Trial(NamedTuple):
     slope: jax.Array  # −<g, s>
     curvature: jax.Array  # <H s, s>
     length: jax.Array  # |s|
+    value: jax.Array  # f there, or its change if the oracle has no values
     decrease: jax.Array  # of f; NaN if f is not finite there
     vetted: Any  # the values prove that the step is good
     unclear: Any  # the step is too small for the values to tell
@@ -64,30 +65,31 @@ class Search(NamedTuple):
 
 
 class Judge(NamedTuple):
-    """`decrease(y)` is f(x) − f(y), known to within `rounding`."""
+    """f, as `at(y)`, and its `value` at the current point, known to within `rounding`."""
 
-    decrease: Callable[[jax.Array], jax.Array]
+    at: Callable[[jax.Array], jax.Array]
     value: jax.Array
     rounding: jax.Array
 
 
-def judge_at(f: Objective, x: jax.Array, gradient: jax.Array, key: jax.Array) -> Judge:
+def judge_at(
+    f: Objective, x: jax.Array, value: jax.Array, gradient: jax.Array, key: jax.Array
+) -> Judge:
     """Judge steps from `x` by values, or by two more gradients if the oracle has no values."""
-    value = f.value(x, key) if f.oracle.has_value else jnp.zeros((), x.dtype)
 
-    def decrease(y: jax.Array) -> jax.Array:
+    def at(y: jax.Array) -> jax.Array:
         if f.oracle.has_value:
-            found = value - f.value(y, key)
+            found = f.value(y, key)
         else:
             points = jnp.stack([(x + y) / 2, y])
             middle, end = jax.lax.map(lambda z: f.gradient(z, key) @ (x - y), points)
             # Convexity makes the first a lower bound, and only then is Simpson's rule believed.
             certain = (middle + end) / 2
-            found = jnp.where(certain > 0, (gradient @ (x - y) + 4 * middle + end) / 6, certain)
+            found = -jnp.where(certain > 0, (gradient @ (x - y) + 4 * middle + end) / 6, certain)
         return jnp.where(jnp.isfinite(found), found, jnp.nan)
 
     rounding = 8 * f.layout.eps * (jnp.abs(value) + jnp.abs(gradient) @ jnp.abs(x))
-    return Judge(decrease, value, rounding)
+    return Judge(at, value, rounding)
 
 
 def stiffer(trial: Trial, factor: Any) -> jax.Array:
@@ -126,18 +128,19 @@ def search(
         )
         move = it.average - x
         slope, curvature = -gradient @ move, (it.forecast - gradient) @ move
-        decrease, length, promised = judge.decrease(it.average), norm(move), slope - curvature / 2
+        value, length, promised = judge.at(it.average), norm(move), slope - curvature / 2
+        decrease = judge.value - value
         vetted = (promised > judge.rounding) & (decrease > 0.1 * promised)
         # Cancellation inside f can make its values far coarser than their size suggests.
         tiny = (length <= least) | (decrease == 0)
         lost = (jnp.abs(promised) <= judge.rounding) & (decrease >= -8 * judge.rounding)
         unclear = ~vetted & (lost | tiny) & ~jnp.isnan(decrease)
-        facts = damping, slope, curvature, length, decrease, vetted, unclear, solution.converged
-        return Trial(it.average, it.forecast, *facts), solution.effort
+        facts = damping, slope, curvature, length, value, decrease, vetted, unclear
+        return Trial(it.average, it.forecast, *facts, solution.converged), solution.effort
 
     def step(c: Search) -> Search:
         new, effort = attempt(c.damping, jnp.where(c.best.vetted, c.best.x, x))
-        better = ~c.best.vetted | (new.vetted & (new.decrease > c.best.decrease))
+        better = ~c.best.vetted | (new.vetted & (new.value < c.best.value))
         rejected = ~c.best.vetted & ~new.vetted & ~new.unclear
         # Solving again pays while the damping is a larger error than the model's own.
         relax = better & new.vetted & bold & (c.rejections == 0) & (f.path != "matrix_free")
@@ -157,7 +160,7 @@ def search(
         )
 
     zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
-    blank = Trial(x, gradient, damping, zero, zero, zero, zero, False, False, True)
+    blank = Trial(x, gradient, damping, zero, zero, zero, zero, zero, False, False, True)
     start = Search(blank, damping, none, False, jnp.isfinite(damping), none, Effort.none(x))
     return loop(lambda c: c.go_on & (c.evaluations < _MAX_TRIALS), step, start)
 
@@ -174,14 +177,14 @@ def stretch(f: Objective, x: jax.Array, trial: Trial, judge: Judge, bold: Any) -
     guess = jnp.where(half**2 + cubic > 0, jnp.minimum(guess, 2), 2)
 
     def step(c: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, decrease, factor, _, tried = c
+        best, value, factor, _, tried = c
         point = f.project(x + factor * (trial.x - x))
-        found = judge.decrease(point)
-        better = found > decrease + judge.rounding
-        best, decrease = select(better, (point, found), (best, decrease))
-        return best, decrease, 2 * factor, better & (factor >= 2), tried + 1
+        found = judge.at(point)
+        better = found < value - judge.rounding
+        best, value = select(better, (point, found), (best, value))
+        return best, value, 2 * factor, better & (factor >= 2), tried + 1
 
     worthwhile = bold & trial.vetted & (jnp.abs(guess - 1) > 0.05)
-    start: tuple[Any, ...] = (trial.x, trial.decrease, guess, worthwhile, jnp.int32(0))
-    best, decrease, _, _, tried = loop(lambda c: c[3] & (c[4] < _MAX_DOUBLINGS), step, start)
-    return cast_like(trial._replace(x=best, decrease=decrease), trial), tried
+    start: tuple[Any, ...] = (trial.x, trial.value, guess, worthwhile, jnp.int32(0))
+    best, value, _, _, tried = loop(lambda c: c[3] & (c[4] < _MAX_DOUBLINGS), step, start)
+    return cast_like(trial._replace(x=best, value=value), trial), tried

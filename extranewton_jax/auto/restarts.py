@@ -33,7 +33,7 @@ class Restarts(NamedTuple):
 def start(x: jax.Array) -> Restarts:
     """The state at `x`, before the oracle is first called."""
     zero, none, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
-    trial = Trial(x, none, zero, zero, zero, zero, zero, no, no, ~no)
+    trial = Trial(x, none, zero, zero, zero, zero, zero, zero, no, no, ~no)
     return Restarts(x, x, none, zero, trial, no, no, zero, zero, zero, zero)
 
 
@@ -68,6 +68,17 @@ def first(
 ) -> tuple[Restarts, Report]:
     """Propose a step. `noise` is the measured error of the gradient."""
     x, size, fresh = c.x, extent(c), c.damping == 0
+
+    def value_here() -> jax.Array:
+        return f.value(x, key) if f.oracle.has_value else jnp.zeros_like(c.value)
+
+    if f.is_random:
+        value = value_here()
+    else:  # The last iteration found both, and the compiler drops the unused `gradient`.
+        known = c.value, c.gradient
+        value, gradient = jax.lax.cond(
+            fresh, lambda: (value_here(), f.gradient(x, key)), lambda: known
+        )
     hessian, bend = convexified(hessian, x)
     magnitude = hessian.magnitude(x)
     stationarity = norm(f.mapping(x, gradient, size))
@@ -77,7 +88,7 @@ def first(
     )
     # Noise alone must not carry a step further than the run has come.
     damping = jnp.maximum(damping, ratio(jnp.asarray(noise, x.dtype), norm(x - c.origin)))
-    judge = judge_at(f, x, gradient, key)
+    judge = judge_at(f, x, value, gradient, key)
     finite = all_finite((gradient, magnitude, judge.value))
     trusted = jnp.logical_and(f.faithful, noise == 0)
     bold = trusted & ~c.rejected
@@ -94,9 +105,13 @@ def first(
     damping = jnp.where(good & trusted, trial.damping * trial.relief, trial.damping)
     trial, stretches = stretch(f, x, trial, judge, bold)
     failed = ~trial.vetted & ~trial.unclear
-    still = start(x).trial._replace(forecast=gradient, damping=damping)
+    still = start(x).trial._replace(forecast=gradient, damping=damping, value=value)
     points = found.evaluations + stretches
-    judging = Counts(value_calls=points + 1) if f.oracle.has_value else Counts(2 * points)
+    judging = (
+        Counts(value_calls=points + (fresh | f.is_random))
+        if f.oracle.has_value
+        else Counts(2 * points)
+    )
     report = Report(
         f.work(found.effort, products=1 + fresh).plus(judging),
         step_size=1 / trial.damping,
@@ -129,7 +144,8 @@ def second(f: Objective, c: Restarts, gradient: jax.Array) -> tuple[Restarts, ja
     agreement = ratio((trial.slope - rise) / 2, trial.slope - trial.curvature / 2)
     relax = ~settled & (agreement > 0.75) & (trial.share > 1e-3) & (trial.slope > rounding)
     damping = jnp.where(accepted, c.damping * jnp.where(relax, 0.1, 1), stiffer(trial, 4))
-    moved = c._replace(x=trial.x, gradient=gradient, value=c.value - trial.decrease)
+    value = trial.value if f.oracle.has_value else c.value
+    moved = c._replace(x=trial.x, gradient=gradient, value=value)
     moved = moved._replace(stationarity=norm(f.mapping(trial.x, gradient, extent(moved))))
     new = select(accepted, moved, c)._replace(damping=_bounded(damping), rejected=~accepted)
     return new, jnp.where(accepted, norm(gradient - trial.forecast), 0)

@@ -75,11 +75,13 @@ def _run(
     layout = Layout.of(state.params)
     key = key_for(method.objective(layout), key, "key")
     method = method.prepared(layout)
+    # Counting from here, not in the state, lets runs of a vmap that share a key share batches.
+    taken = state.step
 
     def step(state: State, index: jax.Array) -> tuple[State, Info]:
         if bar is not None:
             _progress.show(bar, index + 1, steps)
-        return method.update(state, jax.random.fold_in(key, state.step))
+        return method.update(state, jax.random.fold_in(key, taken + index))
 
     def kept_step(state: State, first: jax.Array) -> tuple[State, Any]:
         if every == 1:

@@ -21,8 +21,9 @@ class _Logistic(LinearModel):
         return jax.nn.softplus(-y * z)
 
     def derivatives(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        wrong = jax.nn.sigmoid(-y * z)
-        return -y * wrong, wrong * jax.nn.sigmoid(y * z)
+        margin = y * z
+        odds = jnp.exp(jnp.where(margin > 0, -margin, margin))
+        return -y * jnp.where(margin > 0, odds, 1) / (1 + odds), odds / (1 + odds) ** 2
 
 
 class _LeastSquares(LinearModel):
@@ -54,7 +55,7 @@ def least_squares(X: Any, y: Any, l2: Scalar = 0.0, batch_size: int | None = Non
 
 
 def _model(kind: type[LinearModel], X: Any, y: Any, l2: Scalar, batch_size: int | None) -> Oracle:
-    matrix = as_matrix(X)
+    matrix = as_matrix(X, whole=batch_size is None)
     if len(y) != matrix.shape[0]:
         raise ValueError(f"y has shape {y.shape}, but X has shape {matrix.shape}: rows must match")
     size = None if batch_size is None else check_batch_size(batch_size, len(y))

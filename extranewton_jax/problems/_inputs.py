@@ -12,9 +12,11 @@ from extranewton_jax._checks import check_finite, is_concrete
 from extranewton_jax._sharding import spread_freely
 from extranewton_jax.problems._matrices import LONGEST_RUN, CutRows, DenseMatrix, Matrix, ShortRows
 
+_TRANSPOSE_FROM = 2**17  # non-zeros
 
-def as_matrix(X: Any) -> Matrix:
-    """A dense, SciPy sparse or BCOO matrix as a `Matrix`."""
+
+def as_matrix(X: Any, whole: bool) -> Matrix:
+    """A dense, SciPy sparse or BCOO matrix as a `Matrix`; `whole` if every call uses all rows."""
     scipy_sparse = sys.modules.get("scipy.sparse")
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     is_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
@@ -26,9 +28,9 @@ def as_matrix(X: Any) -> Matrix:
     if X.dtype.kind not in "biufV":
         raise TypeError(f"X must hold real numbers, got {X.dtype}")
     if is_scipy:
-        return _from_scipy(X)
+        return _from_scipy(X, whole)
     if is_jax:
-        return _from_bcoo(X.to_bcoo() if hasattr(X, "to_bcoo") else X)
+        return _from_bcoo(X.to_bcoo() if hasattr(X, "to_bcoo") else X, whole)
     check_finite("X", X)
     return DenseMatrix(jax.device_put(_floating(spread_freely(X))))
 
@@ -37,29 +39,37 @@ def _floating(array: Any) -> Any:
     return array if array.dtype.kind in "fV" else array.astype(float)
 
 
-def _from_scipy(X: Any) -> Matrix:
+def _from_scipy(X: Any, whole: bool) -> Matrix:
     X = X.tocsr()
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
     check_finite("X", X.data)
-    (n, width), lengths = X.shape, np.diff(X.indptr)
-    if max(X.nnz + 16 * n, width) >= 2**31:
+    if max(X.nnz + 16 * sum(X.shape), X.shape[1]) >= 2**31:
         raise ValueError(f"X, of shape {X.shape} with {X.nnz:,} non-zeros, is too large for int32")
-    longest = max(int(lengths.max()), 1)
-    if longest <= LONGEST_RUN and longest * n <= 3 * X.nnz + n:
-        values, columns = _runs(X, lengths, longest + longest % 2)
-        return jax.device_put(ShortRows(values, columns, width))
+    matrix = _lay_out(X)
+    if whole and X.nnz > max(_TRANSPOSE_FROM, X.shape[1]):
+        matrix = matrix.replace(transpose=_lay_out(X.tocsc()))
+    return jax.device_put(matrix)
+
+
+def _lay_out(X: Any) -> Any:
+    """The rows of a CSR matrix, or the columns of a CSC one, as runs."""
+    lengths, width = np.diff(X.indptr), X.shape[X.format == "csr"]
+    n, longest = len(lengths), max(int(lengths.max()), 1)
+    if longest <= LONGEST_RUN and longest * n <= 3 * X.nnz + 8 * n:
+        values, columns = _runs(X, lengths, -(-longest // 8) * 8)
+        return ShortRows(values, columns, width, None)
     length = 16 if X.nnz > 48 * n else 8
     counts = -(-lengths // length)
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+    starts: Any = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
     filled = np.zeros(_rounded_up(int(starts[-1])), np.int8)
     filled[: starts[-1]] = length
     filled[starts[1:][counts > 0] - 1] = ((lengths - 1) % length + 1)[counts > 0]
     counts[-1] += len(filled) - starts[-1]
     rows: Any = np.repeat(np.arange(n, dtype=np.int32), counts)
     values, columns = _runs(X, filled, length)
-    return jax.device_put(CutRows(values, columns, width, rows, starts))  # type: ignore[arg-type]
+    return CutRows(values, columns, width, None, rows, starts)
 
 
 def _runs(X: Any, filled: np.ndarray, length: int) -> tuple[Any, Any]:
@@ -72,12 +82,13 @@ def _runs(X: Any, filled: np.ndarray, length: int) -> tuple[Any, Any]:
 
 
 def _rounded_up(runs: int) -> int:
-    """One of four sizes in each doubling, so that similar data compiles once."""
-    unit = max(1 << max(runs.bit_length() - 3, 0), 256)
+    """One of four sizes in a doubling, or one if that is small: similar data compiles once."""
+    bits = max(runs.bit_length(), 10)
+    unit = 1 << (bits if bits <= 13 else bits - 3)
     return max(-(-runs // unit), 1) * unit
 
 
-def _from_bcoo(X: Any) -> Matrix:
+def _from_bcoo(X: Any, whole: bool) -> Matrix:
     check_finite("X", X.data)
     n, width = X.shape
     if (X.n_batch, X.n_dense) == (1, 0) and X.indices.shape[0] == X.data.shape[0] == n and X.nse:
@@ -90,7 +101,9 @@ def _from_bcoo(X: Any) -> Matrix:
 
     rows, columns = np.asarray(X.indices).T
     real = (rows < n) & (columns < width)  # BCOO pads with indices out of range.
-    return _from_scipy(coo_matrix((np.asarray(X.data)[real], (rows[real], columns[real])), X.shape))
+    return _from_scipy(
+        coo_matrix((np.asarray(X.data)[real], (rows[real], columns[real])), X.shape), whole
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -98,7 +111,7 @@ def _padded_rows(values: jax.Array, indices: jax.Array, width: int) -> Matrix:
     """A BCOO with its rows as a batch dimension is laid out already, and stays where it is."""
     columns = indices[..., 0].astype(jnp.int32)
     real = columns < width
-    return ShortRows(jnp.where(real, values, 0), jnp.where(real, columns, 0), width)
+    return ShortRows(jnp.where(real, values, 0), jnp.where(real, columns, 0), width, None)
 
 
 def _single_entries(values: jax.Array, indices: jax.Array, n: int, width: int) -> Matrix:
@@ -108,4 +121,4 @@ def _single_entries(values: jax.Array, indices: jax.Array, n: int, width: int) -
     order = jnp.argsort(rows)
     starts = jnp.searchsorted(rows[order], jnp.arange(n + 1, dtype=jnp.int32)).astype(jnp.int32)
     values, columns = (jnp.where(real, a, 0)[order, None] for a in (values, indices[:, 1]))
-    return CutRows(values, columns, width, jnp.minimum(rows, n - 1)[order], starts)
+    return CutRows(values, columns, width, None, jnp.minimum(rows, n - 1)[order], starts)

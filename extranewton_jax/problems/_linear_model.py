@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax._checks import NON_NEGATIVE
+from extranewton_jax._linalg import Linear
 from extranewton_jax._pytree import Layout, static
 from extranewton_jax.curvature import Curvature, Dense, LowRank, Operator
 from extranewton_jax.oracles import DENSE_LIMIT, Oracle, sample_rows
@@ -91,14 +92,19 @@ class LinearModel(Oracle):
         if path == "low_rank":
             if not isinstance(matrix, DenseMatrix):
                 matrix = DenseMatrix(matrix.take(jnp.arange(len(weights)), x.dtype))
-            return gradient, LowRank(jnp.sqrt(weights)[:, None] * matrix.array.astype(x.dtype), l2)
+            return gradient, LowRank(matrix.array.astype(x.dtype), weights, l2)
 
         def product(v: jax.Array) -> jax.Array:
             return matrix.transposed_times(weights * matrix.times(v)) + l2 * v
 
         if not self._sketches:
-            diagonal = matrix.squared().transposed_times(weights) + l2
-            return gradient, Operator(product, known_diagonal=diagonal, convex=True)
+            diagonal = matrix.squared().transposed_times(weights)
+
+            def jacobi(shift: jax.Array) -> Linear:
+                # Wide data has many eigenvalues at l2, which the whole diagonal would scatter.
+                return lambda r: r / (diagonal / 20 + l2 + shift)
+
+            return gradient, Operator(product, jacobi, diagonal + l2, convex=True)
         scores = _sketch.scores(matrix, x.dtype) if self.scores is None else self.scores
         sketch = _sketch.gram(matrix, weights, scores)
         return gradient, Operator(
@@ -117,6 +123,8 @@ class LinearModel(Oracle):
     def prepared(self, path: str, dtype: Any) -> Oracle:
         if path == "matrix_free" and self._sketches:
             return self.replace(scores=_sketch.scores(self.matrix, dtype))
+        if path == "dense" and self.batch_size is None:
+            return self.replace(matrix=self.matrix.ready_for_grams())
         return self
 
     def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:

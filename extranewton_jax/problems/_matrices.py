@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from extranewton_jax._pytree import Node, loop, static
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 LONGEST_RUN = 32
-_BLOCK_ENTRIES = 2**21  # of a block of sparse rows that is made dense
+_BLOCK_ENTRIES = 2**21  # the most in a block of work space
 
 
 class Matrix(Node):
@@ -44,6 +45,10 @@ class Matrix(Node):
     def gram(self, weights: jax.Array) -> jax.Array:
         """Aᵀ diag(weights) A."""
         raise NotImplementedError
+
+    def ready_for_grams(self) -> "Matrix":
+        """The same matrix, with whatever all calls of `gram` share worked out."""
+        return self
 
     @property
     def gram_cost(self) -> float:
@@ -91,13 +96,24 @@ class _Padded(Matrix):
     values: jax.Array
     columns: jax.Array
     width: int = static()
+    transpose: "_Padded | None"  # With it, Aᵀ r gathers, which is faster than scattering.
 
     @property
     def entries(self) -> int:
         return self.values.size
 
     def squared(self) -> Matrix:
-        return self.replace(values=self.values**2)
+        transpose = None if self.transpose is None else self.transpose.squared()
+        return self.replace(values=self.values**2, transpose=transpose)
+
+    def transposed_times(self, r: jax.Array) -> jax.Array:
+        if self.transpose is not None:
+            return self.transpose.times(r)
+        terms = self.values.astype(r.dtype) * self._for_each_run(r)[:, None]
+        return jnp.zeros(self.width, r.dtype).at[self.columns].add(terms, **_UNCHECKED)
+
+    def _for_each_run(self, r: jax.Array) -> jax.Array:
+        return r
 
     def _run_products(self, x: jax.Array) -> jax.Array:
         values, length = self.values.astype(x.dtype), self.values.shape[1]
@@ -106,10 +122,6 @@ class _Padded(Matrix):
         # Written out, this is one pass; a `sum` over the axis takes twice as long on a CPU.
         terms = [values[:, k] * x.at[self.columns[:, k]].get(**_UNCHECKED) for k in range(length)]
         return sum(terms[1:], terms[0])
-
-    def _weighted_runs(self, weights: jax.Array) -> jax.Array:
-        terms = self.values.astype(weights.dtype) * weights[:, None]
-        return jnp.zeros(self.width, weights.dtype).at[self.columns].add(terms, **_UNCHECKED)
 
     def _add_runs(self, block: jax.Array, runs: jax.Array, kept: Any = True) -> jax.Array:
         """Add one run to each row of a dense block."""
@@ -122,6 +134,8 @@ class _Padded(Matrix):
 class ShortRows(_Padded):
     """A sparse matrix with one run for each row. Its rows can be spread over devices."""
 
+    pairs: "ShortRows | None" = None  # Row i is one triangle of a_i a_iᵀ, flattened.
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.values), self.width
@@ -129,14 +143,24 @@ class ShortRows(_Padded):
     def times(self, x: jax.Array) -> jax.Array:
         return self._run_products(x)
 
-    def transposed_times(self, r: jax.Array) -> jax.Array:
-        return self._weighted_runs(r)
-
     def take(self, rows: jax.Array, dtype: Any) -> jax.Array:
         return self._add_runs(jnp.zeros((len(rows), self.width), dtype), rows)
 
+    def ready_for_grams(self) -> Matrix:
+        first, second = np.triu_indices(self.values.shape[1])
+        if len(first) * len(self.values) > _BLOCK_ENTRIES or self.values.dtype != jnp.float64:
+            return self
+        values = self.values[:, first] * self.values[:, second] / (1.0 + (first == second))
+        places = self.columns[:, first] * self.width + self.columns[:, second]
+        return self.replace(pairs=ShortRows(values, places, self.width**2, None))
+
     def gram(self, weights: jax.Array) -> jax.Array:
-        """Pair each entry with the one `offset` further round its row; symmetry gives the rest."""
+        half = self._half(weights) if self.pairs is None else self.pairs.transposed_times(weights)
+        half = half.reshape(self.width, self.width)
+        return half + half.T
+
+    def _half(self, weights: jax.Array) -> jax.Array:
+        """Pair each entry with those up to half way round its row, in O(entries) memory."""
         values, length = self.values.astype(weights.dtype), self.values.shape[1]
         twice = jnp.tile(values, 2), jnp.tile(self.columns, 2)
 
@@ -146,11 +170,8 @@ class ShortRows(_Padded):
             places = self.columns * self.width + columns
             return total.at[places].add(share[:, None] * values * others, **_UNCHECKED)
 
-        half = jax.lax.fori_loop(
-            0, length // 2 + 1, add_pairs, jnp.zeros(self.width**2, values.dtype)
-        )
-        half = half.reshape(self.width, self.width)
-        return half + half.T
+        zeros = jnp.zeros(self.width**2, values.dtype)
+        return jax.lax.fori_loop(0, length // 2 + 1, add_pairs, zeros)
 
     @property
     def gram_cost(self) -> float:
@@ -171,8 +192,8 @@ class CutRows(_Padded):
         zeros = jnp.zeros(self.shape[0], x.dtype)
         return zeros.at[self.rows].add(self._run_products(x), **_UNCHECKED)
 
-    def transposed_times(self, r: jax.Array) -> jax.Array:
-        return self._weighted_runs(r.at[self.rows].get(**_UNCHECKED))
+    def _for_each_run(self, r: jax.Array) -> jax.Array:
+        return r.at[self.rows].get(**_UNCHECKED)
 
     def take(self, rows: jax.Array, dtype: Any) -> jax.Array:
         first = self.starts[rows]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax._linalg import norm, probe
 from extranewton_jax._pytree import Layout, cast_like, loop
-from extranewton_jax.curvature import Curvature, Dense, Operator
+from extranewton_jax.curvature import Curvature, Dense, LowRank, Operator
 from extranewton_jax.sets import Ball, Set
 from extranewton_jax.subproblem._ball import solve_on_ball
 from extranewton_jax.subproblem._projected import solve_on_set
@@ -105,6 +105,8 @@ def _solve_freely(q: Quadratic, tol: Any) -> Solution:
     solved = q.curvature.inverse(q.shift)(rhs, tol)
     effort = Effort(jnp.maximum(solved.products, 1), 1, solved.products, solved.bend)
     x = q.center + used * solved.x
+    if isinstance(q.curvature, LowRank):
+        return Solution(x, True, 0.0, effort, rhs - q.shift * solved.x)
     if solved.residual is None:
         return Solution(x, True, 0.0, effort)
     image = used * (rhs - solved.residual - q.shift * solved.x)

@@ -1,0 +1,82 @@
+"""Run as a program on several devices: `python -m tests.sharded [PORT PROCESS]`."""
+
+import re
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from jax.experimental.sparse import BCOO
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxlib import _jax
+
+import extranewton_jax as xn
+from tests import reference
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    alone = len(sys.argv) == 1
+    jax.config.update("jax_num_cpu_devices", 4 if alone else 1)
+    if not alone:
+        # Left alone, the collectives listen on whatever address the host's name has.
+        _jax.make_gloo_tcp_collectives = partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
+        address = f"127.0.0.1:{sys.argv[1]}"
+        jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",)), PartitionSpec("rows"))
+
+    def spread(array):
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    def check(function, oracle, expected, rows):
+        compiled = jax.jit(function).lower(oracle).compile()
+        np.testing.assert_allclose(
+            compiled(oracle).addressable_data(0), expected, atol=1e-9, rtol=0
+        )
+        whole = re.findall(
+            rf"f64\[{rows},(?:[2-9]|\d\d)|f64\[(?:[2-9]|\d\d+),{rows}\]", compiled.as_text()
+        )
+        assert not whole, f"a device holds all the rows: {whole[0]}"
+
+    def fit(oracle, size=6):
+        return xn.minimize(oracle, np.zeros(size)).params
+
+    f = reference.Logistic(n=404)
+    f.X[np.abs(f.X) < 0.5] = 0
+    dense = xn.problems.logistic(spread(f.X), spread(f.y), f.l2)
+    check(fit, dense, f.solution(), 404)
+    np.testing.assert_allclose(fit(dense).addressable_data(0), f.solution(), atol=1e-9)
+    if not alone:
+        return
+
+    rows = BCOO.fromdense(f.X, n_batch=1)
+    rows = BCOO((spread(np.asarray(rows.data)), spread(np.asarray(rows.indices))), shape=rows.shape)
+    check(fit, xn.problems.logistic(rows, spread(f.y), f.l2), f.solution(), 404)
+
+    def loss(x, X, y):
+        return jax.nn.softplus(-y * (X @ x)).mean() + f.l2 / 2 * x @ x
+
+    check(fit, xn.oracles.exact(loss, (spread(f.X), spread(f.y))), f.solution(), 404)
+
+    def batches(oracle, seed=0):
+        return xn.run(xn.extra_newton(oracle), np.zeros(6), jax.random.key(seed), 10).params
+
+    local = xn.problems.logistic(f.X, f.y, f.l2, 20)
+    check(batches, xn.problems.logistic(spread(f.X), spread(f.y), f.l2, 20), batches(local), 404)
+
+    tall = reference.Logistic(n=10_004, d=90)
+    oracle = xn.problems.logistic(spread(tall.X), spread(tall.y), tall.l2)
+    check(lambda oracle: fit(oracle, 90), oracle, tall.solution(), 10_004)
+
+    automatic = NamedSharding(jax.sharding.Mesh(jax.devices(), "runs"), PartitionSpec("runs"))
+    sweep = jax.jit(jax.vmap(lambda seed: batches(local, seed)))(
+        jax.device_put(np.arange(8), automatic)
+    )
+    assert sweep.addressable_data(0).shape == (2, 6)
+    np.testing.assert_allclose(sweep, [batches(local, seed) for seed in range(8)], atol=1e-9)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,157 @@
+"""Linear models, in every layout of the data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from scipy import sparse
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import normalize
+
+import extranewton_jax as xn
+from experiments.reference_problems import load
+from extranewton_jax._pytree import Layout
+from extranewton_jax.problems import least_squares, logistic
+from tests import reference
+
+KEY = jax.random.key(0)
+
+
+def thinned(density, n=70, d=50):
+    f = reference.Logistic(n=n, d=d)
+    f.X *= np.random.default_rng(1).uniform(size=f.X.shape) < density
+    f.X[[0, 5, -1]] = 0
+    return f
+
+
+def with_duplicates(X):
+    half = sparse.coo_matrix(X / 2)
+    return sparse.coo_matrix((np.tile(half.data, 2), np.tile(half.coords, 2)), X.shape)
+
+
+LAYOUTS = {
+    "dense": np.asarray,
+    "csr": sparse.csr_matrix,
+    "csc": sparse.csc_array,
+    "duplicates": with_duplicates,
+    "bcoo": lambda X: BCOO.fromdense(X, nse=X.size),
+    "bcoo by rows": lambda X: BCOO.fromdense(X, n_batch=1),
+}
+
+
+@jax.jit(static_argnums=2)
+def everything(oracle, x, path):
+    gradient, curvature = oracle.expand(x, Layout.of(x), KEY, path)
+    return oracle.value(x, KEY), gradient, jax.vmap(curvature.apply)(jnp.eye(x.size))
+
+
+def assert_close(found, expected):
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-13)
+
+
+@pytest.mark.parametrize("density", [0.1, 0.8])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_logistic_derivatives(layout, density):
+    f, x = thinned(density), np.cos(np.arange(50.0))
+    X = LAYOUTS[layout](f.X)
+    for path in ("dense", "low_rank", "matrix_free"):
+        assert_close(
+            everything(logistic(X, f.y, f.l2), x, path), (f.value(x), f.grad(x), f.hess(x))
+        )
+    batch = everything(logistic(X, f.y, f.l2, 9), x, "low_rank")
+    rows = np.asarray(xn.oracles.sample_rows(KEY, 70, 9))
+    f.X, f.y = f.X[rows], f.y[rows]
+    assert_close(batch, (f.value(x), f.grad(x), f.hess(x)))
+
+
+def test_traced_sparse_data_and_least_squares():
+    f, x = thinned(0.2), np.cos(np.arange(50.0))
+    traced = jax.jit(lambda X: everything(least_squares(X, f.y, 0.1), x, "dense"))
+    error = f.X @ x - f.y
+    expected = error @ error / 140 + 0.05 * x @ x, error @ f.X / 70 + 0.1 * x
+    assert_close(traced(LAYOUTS["bcoo"](f.X)), (*expected, f.X.T @ f.X / 70 + 0.1 * np.eye(50)))
+
+
+def test_logistic_is_accurate_at_zero_and_far_margins():
+    oracle = logistic(np.ones((1, 1)), [1])
+    assert oracle.hvp(np.zeros(1), np.ones(1)) == 0.25
+    for margin in (-800.0, -30.0, 0.0, 5.0, 20.0, 50.0, 700.0):
+        np.testing.assert_allclose(
+            oracle.value(np.array([margin])), np.logaddexp(0, -margin), 1e-14
+        )
+        slope = jax.grad(oracle.value)(np.array([margin]))
+        np.testing.assert_allclose(slope, -np.exp(-np.logaddexp(0, margin)), 1e-13)
+
+
+@pytest.mark.parametrize("labels", [(0, 1), (1, 2), (False, True), ("no", "yes"), (-3.5, 7.0)])
+def test_any_two_labels(labels):
+    f, x = thinned(1), np.ones(50)
+    y = np.where(f.y > 0, labels[1], labels[0])
+    np.testing.assert_allclose(logistic(f.X, y, f.l2).value(x), f.value(x))
+    if y.dtype.kind != "U":
+        np.testing.assert_allclose(
+            jax.jit(lambda y: logistic(f.X, y, f.l2).value(x))(y), f.value(x)
+        )
+
+
+def test_three_traced_classes_are_a_status():
+    status = jax.jit(lambda y: xn.extra_newton(logistic(np.eye(3), y)).init(np.ones(3)).status)
+    assert status(np.arange(3)) == xn.Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize(
+    ("X", "y", "words"),
+    [
+        (np.eye(3), [0, 1, 2], "two classes"),
+        (np.eye(3), jnp.arange(3), "two classes"),
+        (np.eye(3), [0, 1], "rows must match"),
+        (np.eye(2), [0, np.nan], "y must be finite"),
+        (np.eye(2), [[0], [1]], "y must be a vector"),
+        (np.ones(2), [0, 1], "X must be a matrix"),
+        (np.full((2, 2), np.inf), [0, 1], "X must be finite"),
+        (sparse.csr_matrix(np.full((2, 2), np.nan)), [0, 1], "X must be finite"),
+    ],
+)
+def test_bad_data_is_named(X, y, words):
+    with pytest.raises(ValueError, match=words):
+        logistic(X, y)
+
+
+def test_similar_sparse_data_shares_its_compilation():
+    rng = np.random.default_rng(0)
+    matrices = (sparse.random(500, 200, rng.uniform(0.1, 0.3), random_state=rng) for _ in range(30))
+    oracles = (least_squares(X, np.ones(500)) for X in matrices)
+    assert len({tuple(map(np.shape, jax.tree.leaves(oracle))) for oracle in oracles}) <= 3
+
+
+@pytest.mark.parametrize("density", [0.3, 1.0])
+def test_many_rows_take_the_sketched_path_to_the_same_answer(density):
+    f = thinned(density, n=12_000, d=100)
+    f.X *= np.geomspace(1e-2, 1e2, 100)
+    result = xn.minimize(
+        logistic(f.X if density == 1 else sparse.csr_matrix(f.X), f.y, f.l2), np.zeros(100)
+    )
+    assert result.success
+    assert 0 < result.info.hessian_products < 10 * result.steps
+    np.testing.assert_allclose(result.params, f.solution(), atol=1e-7)
+
+
+def test_wide_sparse_batches_stay_sparse():
+    X = sparse.random(400, 200_000, 1e-4, random_state=np.random.default_rng(0), format="csr")
+    oracle, x = least_squares(X, np.ones(400), batch_size=100), np.ones(200_000)
+    rows = X[np.asarray(xn.oracles.sample_rows(KEY, 400, 100))]
+    np.testing.assert_allclose(oracle.grad(x, KEY), rows.T @ (rows @ x - 1) / 100, atol=1e-14)
+    assert xn.extra_newton(oracle).objective(Layout.of(x)).path == "matrix_free"
+    assert sum(np.size(leaf) for leaf in jax.tree.leaves(oracle)) < 5 * X.nnz
+
+
+def test_news20(data_dir):
+    X, y = load("news20")
+    X, y = normalize(X), np.where(y <= 10, 1.0, -1.0)
+    oracle, zero = logistic(X, y, 1e-6), np.zeros(X.shape[1])
+    peer = LogisticRegression(C=1e6 / len(y), fit_intercept=False, solver="liblinear", tol=1e-9)
+    optimum, result = oracle.value(peer.fit(X, y).coef_[0]), xn.minimize(oracle, zero)
+    assert result.success
+    assert result.value - optimum <= 1e-8 * (np.log(2) - optimum)

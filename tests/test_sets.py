@@ -1,0 +1,63 @@
+"""Projections and support functions, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from extranewton_jax._pytree import Layout
+from extranewton_jax.sets import Ball, Box, L1Ball, Product, Simplex
+
+SETS = {
+    "ball": (
+        Ball(1.5, {"a": 1.0, "b": np.zeros(2)}),
+        lambda x: [cp.norm(x - [1, 1, 1, 0, 0]) <= 1.5],
+    ),
+    "box": (
+        Box({"a": -1, "b": np.array([0, 0.5])}, 1),
+        lambda x: [x >= [-1, -1, -1, 0, 0.5], x <= 1],
+    ),
+    "simplex": (Simplex(2), lambda x: [x >= 0, cp.sum(x) == 2]),
+    "l1": (L1Ball(2), lambda x: [cp.norm1(x) <= 2]),
+    "product": (
+        Product({"a": Simplex(), "b": Ball(0.5)}),
+        lambda x: [x[:3] >= 0, cp.sum(x[:3]) == 1, cp.norm(x[3:]) <= 0.5],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_projection_and_support(name):
+    (ours, theirs), x, rng = SETS[name], cp.Variable(5), np.random.default_rng(0)
+    for scale in (0.1, 1, 10):
+        z = scale * rng.normal(size=5)
+        tree = {"a": z[:3], "b": z[3:]}
+        cp.Problem(cp.Minimize(cp.sum_squares(x - z)), theirs(x)).solve(cp.CLARABEL)
+        found = ours.project(tree)
+        np.testing.assert_allclose(np.append(found["a"], found["b"]), x.value, atol=1e-4)
+        highest = cp.Problem(cp.Maximize(z @ x), theirs(x)).solve(cp.CLARABEL)
+        np.testing.assert_allclose(ours.support_flat(z, Layout.of(tree)), highest, atol=1e-6)
+
+
+def test_huge_points_land_in_the_set():
+    z = np.array([1e30, 1e30, -1e30], np.float32)
+    np.testing.assert_allclose(Simplex().project(z), [0.5, 0.5, 0])
+    np.testing.assert_allclose(Ball(3**0.5).project(z), [1, 1, -1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: Ball(0), "radius"),
+        (lambda: Ball(1, np.nan), "center"),
+        (lambda: Box(1, 0), "empty"),
+        (lambda: Box({"a": 0, "b": 2}, {"a": 1, "b": np.array([3, 1])}), "empty"),
+        (lambda: Box(np.zeros(2), np.ones(3)), "mismatched"),
+        (lambda: Box(None, 1), "lower"),
+        (lambda: Simplex(-1), "total"),
+        (lambda: L1Ball(np.ones(2)), "radius must be a scalar"),
+        (lambda: Product({"a": Ball(1)}).project({"b": np.ones(2)}), "does not fit"),
+    ],
+)
+def test_bad_input_is_named(build, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        build()
