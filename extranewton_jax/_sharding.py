@@ -20,3 +20,8 @@ def spread_freely(array: Any) -> Any:
     pieces = [shard.data for shard in array.addressable_shards]
     sharding = NamedSharding(mesh, sharding.spec)
     return jax.make_array_from_single_device_arrays(array.shape, sharding, pieces)
+
+
+def on_device(array: Any) -> jax.Array:
+    """A NumPy array copied to the default device, or a JAX array left where it lies."""
+    return spread_freely(array) if isinstance(array, jax.Array) else jax.device_put(array)

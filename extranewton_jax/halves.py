@@ -63,7 +63,8 @@ class TwoStepMethod(Method):
         return dataclasses.replace(super().objective(layout), inexact=self.scheme.inexact)
 
     def prepared(self, layout: Layout) -> Self:
-        return self.replace(oracle=self.oracle.prepared(self.objective(layout).path, layout.dtype))
+        f = self.objective(layout)
+        return self.replace(oracle=self.oracle.prepared(f.path, f.use, layout.dtype))
 
     def start(self, f: Objective, x: jax.Array) -> Any:
         _ = f.path  # An impossible path is refused at once.

@@ -33,15 +33,17 @@ class Objective:
     inexact: bool = False
     faithful: Any = True
 
+    @property
+    def use(self) -> Use:
+        """What the method does with its Hessians."""
+        if self.inexact and self.is_random:
+            return "pooled"
+        return "rough" if self.inexact and self.constraint is None else "exact"
+
     @functools.cached_property
     def path(self) -> str:
         """How `expand` holds the Hessian."""
-        use: Use = "exact"
-        if self.inexact and self.is_random:
-            use = "pooled"
-        elif self.inexact and self.constraint is None:
-            use = "rough"
-        return self.solver.choose(self.oracle, self.layout, use)
+        return self.solver.choose(self.oracle, self.layout, self.use)
 
     @functools.cached_property
     def is_random(self) -> bool:

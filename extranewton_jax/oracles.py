@@ -11,7 +11,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from extranewton_jax._checks import NON_NEGATIVE, check_batch_size, check_finite
 from extranewton_jax._linalg import as_matrix, norm
 from extranewton_jax._pytree import Layout, Node, as_pytree, static
-from extranewton_jax._sharding import spread_freely
+from extranewton_jax._sharding import on_device, spread_freely
 from extranewton_jax.curvature import Curvature, Dense, Operator
 from extranewton_jax.types import Key, Params, Scalar, Use
 
@@ -63,7 +63,7 @@ class Oracle(Node):
         """The ways in which `expand` can hold a Hessian, best first for this use."""
         return ("dense", "matrix_free") if layout.size <= DENSE_LIMIT else ("matrix_free", "dense")
 
-    def prepared(self, path: str, dtype: Any) -> "Oracle":
+    def prepared(self, path: str, use: Use, dtype: Any) -> "Oracle":
         """The same oracle, with work done ahead that a loop of many calls would repeat."""
         return self
 
@@ -187,9 +187,7 @@ def minibatch(loss: Callable[[Params, Any], jax.Array], data: Any, batch_size: i
         raise ValueError(f"data must hold arrays with a common first axis, got shapes {shapes}")
     check_finite("data", data)
     size = check_batch_size(batch_size, shapes[0][0])
-    return _Minibatch(
-        as_pytree("loss", loss), jax.tree.map(lambda a: spread_freely(jnp.asarray(a)), data), size
-    )
+    return _Minibatch(as_pytree("loss", loss), jax.tree.map(on_device, data), size)
 
 
 class _Noisy(Oracle):

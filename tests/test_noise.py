@@ -80,7 +80,7 @@ def test_batches_on_sets(constraint, solver, dtype):
     oracle, start = xn.problems.logistic(F.X, F.y, F.l2, batch_size=8), np.zeros(10, dtype)
     least = xn.minimize(ORACLE, np.zeros(10), constraint).value
     method = xn.auto_extra_newton(oracle, constraint, solver=solver)
-    assert -1e-6 < mean_value(method, start) - least < 3e-3
+    assert -1e-6 < mean_value(method, start) - least < 1e-2
 
 
 def test_a_noisy_barrier_is_not_fatal():

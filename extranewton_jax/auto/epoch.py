@@ -94,12 +94,13 @@ def first(
         finite=(answered & jnp.isfinite(magnitude)) | jnp.any(x != c.answer),
     )
     tried = c._replace(iterate=new, gradient=gradient)
-    return select(sound, tried, _retreat(c))._replace(spoiled=~sound), report
+    good = jnp.where(jnp.all(x == it.average) & ~answered, c.answer, it.average)
+    return select(sound, tried, _retreat(c, good))._replace(spoiled=~sound), report
 
 
-def _retreat(c: Epoch) -> Epoch:
-    """Back to the answer, which is a mean of points where f was finite."""
-    it = c.iterate._replace(anchor=c.answer, average=c.answer, lead=c.answer)
+def _retreat(c: Epoch, good: jax.Array) -> Epoch:
+    """Back to a point where f was finite. The answer is a mean of such points."""
+    it = c.iterate._replace(anchor=good, average=good, lead=good)
     return c._replace(iterate=it, caution=jnp.maximum(c.caution / 2, 1e-12))
 
 
@@ -124,5 +125,5 @@ def second(f: Objective, c: Epoch, gradient: jax.Array, pool: Dense | None) -> t
         caution=jnp.minimum(1.05 * c.caution, 1),
     )
     sound = all_finite(new) & ~c.spoiled
-    new = select(sound, new, select(c.spoiled, c, _retreat(c)))
+    new = select(sound, new, select(c.spoiled, c, _retreat(c, c.answer)))
     return cast_like(new, c), Report(work, residual=jnp.where(sound, norm(residual), 0))

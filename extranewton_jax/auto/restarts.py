@@ -92,8 +92,8 @@ def first(
     finite = all_finite((gradient, magnitude, judge.value))
     trusted = jnp.logical_and(f.faithful, noise == 0)
     bold = trusted & ~c.rejected
-    tol = jnp.clip(jnp.sqrt(ratio(stationarity, initial)), 1e-3, 0.1)
-    tol = tol if f.path == "matrix_free" else 0.0
+    forcing = jnp.clip(jnp.sqrt(ratio(stationarity, initial)), 1e-3, 0.1)
+    tol = forcing if f.path == "matrix_free" else 0.0
     damping = jnp.where(finite, damping, jnp.nan)
     sloped = stationarity > 4 * rounding_level(f, x, gradient, magnitude)
     found = search(

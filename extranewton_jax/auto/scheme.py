@@ -133,6 +133,6 @@ def _listen(
         fresh = epoch.start(jnp.where(undo, clean.origin, x), reach)._replace(spoiled=undo)
         return select(noisy, cast_like(fresh, c[0]), c[0]), noisy, noise, undo
 
-    start = carry.epoch, carry.noisy, jnp.zeros((), gradient.dtype), False
+    start = carry.epoch, carry.noisy, jnp.zeros((), gradient.dtype), jnp.array(False)
     started, noisy, noise, undo = when(~carry.noisy & (carry.iterations > 1), measure, start)
     return carry._replace(epoch=started, noisy=noisy), noise, undo

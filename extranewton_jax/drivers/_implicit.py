@@ -18,7 +18,7 @@ def constant(compute: Callable[[], T]) -> T:
     """`compute()`, cut off from differentiation, even by the values that it closes over."""
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
     leaves = jax.core.eval_jaxpr(closed.jaxpr, jax.lax.stop_gradient(closed.consts))
-    return jax.tree.structure(shapes).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def with_derivative(f: Objective, x: jax.Array, key: jax.Array) -> jax.Array:

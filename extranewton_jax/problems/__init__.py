@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax._checks import NON_NEGATIVE, check_batch_size, check_finite, is_concrete
-from extranewton_jax._sharding import spread_freely
+from extranewton_jax._sharding import on_device, spread_freely
 from extranewton_jax.oracles import Oracle
 from extranewton_jax.problems._inputs import as_matrix
 from extranewton_jax.problems._linear_model import LinearModel
@@ -59,7 +59,7 @@ def _model(kind: type[LinearModel], X: Any, y: Any, l2: Scalar, batch_size: int 
     if len(y) != matrix.shape[0]:
         raise ValueError(f"y has shape {y.shape}, but X has shape {matrix.shape}: rows must match")
     size = None if batch_size is None else check_batch_size(batch_size, len(y))
-    return kind(matrix, jax.device_put(y), NON_NEGATIVE.check("l2", l2), size)
+    return kind(matrix, on_device(y), NON_NEGATIVE.check("l2", l2), size)
 
 
 def _targets(y: Any) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax._checks import check_finite, is_concrete
-from extranewton_jax._sharding import spread_freely
+from extranewton_jax._sharding import on_device, spread_freely
 from extranewton_jax.problems._matrices import LONGEST_RUN, CutRows, DenseMatrix, Matrix, ShortRows
 
 _TRANSPOSE_FROM = 2**17  # non-zeros
@@ -32,7 +32,7 @@ def as_matrix(X: Any, whole: bool) -> Matrix:
     if is_jax:
         return _from_bcoo(X.to_bcoo() if hasattr(X, "to_bcoo") else X, whole)
     check_finite("X", X)
-    return DenseMatrix(jax.device_put(_floating(spread_freely(X))))
+    return DenseMatrix(on_device(_floating(X)))
 
 
 def _floating(array: Any) -> Any:

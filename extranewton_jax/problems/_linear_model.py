@@ -24,7 +24,7 @@ class LinearModel(Oracle):
     y: jax.Array
     l2: Scalar
     batch_size: int | None = static()
-    scores: jax.Array | None = None  # set by `prepared`
+    narrow: _sketch.Narrowed | None = None  # set by `prepared`
 
     def loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         """The loss of each prediction."""
@@ -93,26 +93,18 @@ class LinearModel(Oracle):
             if not isinstance(matrix, DenseMatrix):
                 matrix = DenseMatrix(matrix.take(jnp.arange(len(weights)), x.dtype))
             return gradient, LowRank(matrix.array.astype(x.dtype), weights, l2)
+        if self._sketches:
+            return gradient, _sketch.operator(matrix, weights, l2, self.narrow)
+        diagonal = matrix.squared().transposed_times(weights)
 
         def product(v: jax.Array) -> jax.Array:
             return matrix.transposed_times(weights * matrix.times(v)) + l2 * v
 
-        if not self._sketches:
-            diagonal = matrix.squared().transposed_times(weights)
+        def jacobi(shift: jax.Array) -> Linear:
+            # Wide data has many eigenvalues at l2, which the whole diagonal would scatter.
+            return lambda r: r / (diagonal / 20 + l2 + shift)
 
-            def jacobi(shift: jax.Array) -> Linear:
-                # Wide data has many eigenvalues at l2, which the whole diagonal would scatter.
-                return lambda r: r / (diagonal / 20 + l2 + shift)
-
-            return gradient, Operator(product, jacobi, diagonal + l2, convex=True)
-        scores = _sketch.scores(matrix, x.dtype) if self.scores is None else self.scores
-        sketch = _sketch.gram(matrix, weights, scores)
-        return gradient, Operator(
-            product,
-            preconditioner=lambda shift: _sketch.inverse(sketch, l2 + shift),
-            known_diagonal=jnp.diagonal(sketch) + l2,
-            convex=True,
-        )
+        return gradient, Operator(product, jacobi, diagonal + l2, convex=True)
 
     @property
     def _sketches(self) -> bool:
@@ -120,9 +112,10 @@ class LinearModel(Oracle):
         n, d = self.matrix.shape
         return self.batch_size is None and d <= DENSE_LIMIT and n >= 3 * _sketch.size(d)
 
-    def prepared(self, path: str, dtype: Any) -> Oracle:
-        if path == "matrix_free" and self._sketches:
-            return self.replace(scores=_sketch.scores(self.matrix, dtype))
+    def prepared(self, path: str, use: Use, dtype: Any) -> Oracle:
+        rough = path == "matrix_free" and use == "rough" and self._sketches
+        if rough and isinstance(self.matrix, DenseMatrix):
+            return self.replace(narrow=_sketch.narrowed(self.matrix, dtype))
         if path == "dense" and self.batch_size is None:
             return self.replace(matrix=self.matrix.ready_for_grams())
         return self

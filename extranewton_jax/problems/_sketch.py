@@ -1,13 +1,26 @@
-"""A preconditioner for Aᵀ diag(weights) A, from a sample of the rows in float32."""
+"""Rough solves with the Hessian Aᵀ diag(weights) A + l2 I of a tall matrix.
 
-from typing import Any
+Conjugate gradients run on the Hessian's products, preconditioned by a sample of the rows. The
+sample, and a dense matrix's products, are in float32; gradients and values never are, so the
+answer loses nothing.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax._linalg import Linear, ratio
-from extranewton_jax.curvature import Dense
-from extranewton_jax.problems._matrices import Matrix
+from extranewton_jax._linalg import Linear, norm, ratio
+from extranewton_jax.curvature import Dense, Operator
+from extranewton_jax.problems._matrices import DenseMatrix, Matrix
+
+
+class Narrowed(NamedTuple):
+    """A dense matrix in float32, its columns divided by `units`, and its rows' squared lengths."""
+
+    matrix: DenseMatrix
+    units: jax.Array
+    scores: jax.Array
 
 
 def size(columns: int) -> int:
@@ -15,36 +28,57 @@ def size(columns: int) -> int:
     return max(3072, 10 * columns)
 
 
-def scores(matrix: Matrix, dtype: Any) -> jax.Array:
-    """A stand-in for each row's leverage: its squared length once the columns have unit length."""
-    squared = matrix.squared()
-    lengths = squared.transposed_times(jnp.ones(matrix.shape[0], dtype))
-    return squared.times(ratio(jnp.ones_like(lengths), lengths))
+def narrowed(matrix: DenseMatrix, dtype: Any) -> Narrowed:
+    """With columns of unit length, any data fits float32."""
+    units = jnp.sqrt(jnp.sum(jnp.square(matrix.array.astype(dtype)), axis=0))
+    array = (matrix.array * ratio(jnp.ones_like(units), units)).astype(jnp.float32)
+    return Narrowed(DenseMatrix(array), units, jnp.sum(jnp.square(array), axis=1).astype(dtype))
 
 
-def gram(matrix: Matrix, weights: jax.Array, scores: jax.Array) -> jax.Array:
+def operator(
+    matrix: Matrix, weights: jax.Array, l2: jax.Array, narrow: Narrowed | None
+) -> Operator:
+    """The Hessian, with its preconditioner."""
+    if narrow is None:
+        squared = matrix.squared()
+        diagonal = squared.transposed_times(weights) + l2
+        scores = squared.times(ratio(jnp.ones_like(diagonal), diagonal))
+        sketch = _gram(matrix, weights, scores)
+    else:
+        sketch = _gram(narrow.matrix, weights, narrow.scores) * jnp.outer(
+            narrow.units, narrow.units
+        )
+
+    def product(v: jax.Array) -> jax.Array:
+        if narrow is None:
+            return matrix.transposed_times(weights * matrix.times(v)) + l2 * v
+        length, heaviest = norm(narrow.units * v), jnp.max(weights)
+        unit = ratio(narrow.units * v, length).astype(jnp.float32)
+        middle = ratio(weights, heaviest).astype(jnp.float32) * narrow.matrix.times(unit)
+        return length * heaviest * narrow.units * narrow.matrix.transposed_times(middle) + l2 * v
+
+    def inverse(shift: jax.Array) -> Linear:
+        rounding = 8 * jnp.finfo(jnp.float32).eps * jnp.diagonal(sketch)
+        solve = Dense(sketch).inverse(l2 + shift + rounding)
+        return lambda r: solve(r, 0.0).x
+
+    return Operator(product, inverse, jnp.diagonal(sketch) + l2, convex=True)
+
+
+def _gram(matrix: Matrix, weights: jax.Array, scores: jax.Array) -> jax.Array:
     """An estimate from rows taken in proportion to weight times score, none of them twice.
 
-    The sample is systematic, so it needs no key.
+    The scores stand in for leverage. The sample is systematic, so it needs no key.
     """
     n, count = len(weights), size(matrix.shape[1])
     importance = weights * scores
     chance = jnp.minimum(ratio(count * importance, importance.sum()), 1)
     # Rows that are certain leave room for more of the others.
     chance = jnp.minimum(chance * ratio(jnp.asarray(count, chance.dtype), chance.sum()), 1)
-    marks = jnp.arange(count, dtype=chance.dtype) + 0.5
-    rows = jnp.searchsorted(jnp.cumsum(chance), marks)
+    rows = jnp.searchsorted(jnp.cumsum(chance), jnp.arange(count, dtype=chance.dtype) + 0.5)
     kept = jnp.minimum(rows, n - 1)
     factors = jnp.sqrt(jnp.where(rows < n, ratio(weights[kept], chance[kept]), 0))
-    # Scaled to fit float32, whatever the units of the data.
     block = matrix.take(kept, weights.dtype) * factors[:, None]
     unit = jnp.max(jnp.abs(block))
     block = ratio(block, unit).astype(jnp.float32)
     return (block.T @ block).astype(weights.dtype) * unit**2
-
-
-def inverse(sketch: jax.Array, shift: jax.Array) -> Linear:
-    """Solve with the sketch plus the shift, and enough more to cover float32's rounding."""
-    cover = 8 * jnp.finfo(jnp.float32).eps * jnp.diagonal(sketch)
-    solve = Dense(sketch).inverse(shift + cover)
-    return lambda r: solve(r, 0.0).x
