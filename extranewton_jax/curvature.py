@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from extranewton_jax._cg import Solved, conjugate_gradients
+from extranewton_jax._cholesky import cholesky, forgiving_cholesky
 from extranewton_jax._linalg import Linear, norm, probe
-from extranewton_jax._pytree import loop, when
+from extranewton_jax._pytree import when
 
 __all__ = ["Curvature", "Dense", "LowRank", "Operator"]
 
@@ -58,7 +59,7 @@ class Dense(Curvature):
         matrix = self.matrix + shift * jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
         if free is not None:
             matrix = jnp.where(free & free[:, None], matrix, jnp.diag(~free))
-        factor = _cholesky(matrix)
+        factor = forgiving_cholesky(matrix)
         return lambda rhs, tol: Solved(cho_solve((factor, True), _masked(rhs, free)))
 
     def repaired(self) -> tuple["Dense", jax.Array]:
@@ -69,7 +70,7 @@ class Dense(Curvature):
         limits = jnp.finfo(zero.dtype)
         diagonal = jnp.abs(self.diagonal())
         slack = 8 * limits.eps * (len(diagonal) ** 0.5 * diagonal + diagonal.max()) + limits.tiny
-        indefinite = jnp.isnan(jnp.linalg.cholesky(self.matrix + jnp.diag(slack))[-1, -1])
+        indefinite = jnp.isnan(cholesky(self.matrix + jnp.diag(slack))[-1, -1])
 
         def clip(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             values, vectors = jnp.linalg.eigh(carry[0])
@@ -114,7 +115,7 @@ class LowRank(Curvature):
         boost = jnp.maximum(1, 16 * eps * condition)
         rest = rest * boost
         small = gram / (lowest * boost) + jnp.eye(len(rows), dtype=rows.dtype)
-        factor = jax.lax.linalg.cholesky(small, symmetrize_input=False)
+        factor = cholesky(small)
 
         def once(rhs: jax.Array) -> jax.Array:
             inner = cho_solve((factor, True), roots * (rows @ (rhs / rest)))
@@ -193,23 +194,3 @@ def _trace(matrix: jax.Array) -> jax.Array:
 
 def _masked(x: jax.Array, free: jax.Array | None) -> jax.Array:
     return x if free is None else jnp.where(free, x, 0)
-
-
-def _cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower factor of a matrix that rounding may have left slightly indefinite.
-
-    A failure is retried with a larger diagonal: first relative to each entry, which keeps badly
-    scaled coordinates apart, and in the end relative to the largest.
-    """
-    eps = jnp.finfo(matrix.dtype).eps
-    diagonal = jnp.abs(jnp.diagonal(matrix))
-
-    def attempt(jitter: Any) -> jax.Array:
-        extra = jitter * (diagonal + jitter * diagonal.max())
-        return jax.lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
-
-    return loop(
-        lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < 1e3),
-        lambda c: (attempt(c[1]), 16 * c[1]),
-        (jax.lax.linalg.cholesky(matrix, symmetrize_input=False), 4 * eps),
-    )[0]

@@ -10,6 +10,7 @@ import pytest
 
 import extranewton_jax as xn
 from extranewton_jax import subproblem
+from extranewton_jax._cholesky import cholesky
 from extranewton_jax._pytree import Layout
 from extranewton_jax.curvature import Dense, LowRank, Operator
 from tests import reference
@@ -83,6 +84,14 @@ def test_optimality_up_to_condition_1e8(name, path):
         assert np.linalg.norm(x - project(x)) < 1e-14 * size, seed
         assert np.linalg.norm(x - project(x - gradient)) < 1e-12 * size, seed
         assert np.linalg.norm(x - best) < 1e-12 * np.linalg.cond(A) * size, seed
+
+
+def test_the_blocked_factor_is_numpys_and_marks_failure():
+    root = np.random.default_rng(0).normal(size=(400, 301))
+    matrix, factor = root.T @ root, jax.jit(cholesky)
+    np.testing.assert_allclose(factor(matrix), np.linalg.cholesky(matrix), atol=1e-11)
+    for place in (0, 150, 300):
+        assert np.isnan(factor(matrix - 1e3 * np.diag(np.arange(301) == place))[-1, -1])
 
 
 def test_a_solve_at_its_limit_says_so_and_still_descends():
