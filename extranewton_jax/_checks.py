@@ -87,7 +87,8 @@ def check_finite(name: str, tree: Any, allow_infinite: bool = False) -> None:
         if not is_concrete(leaf) or not jax.numpy.issubdtype(_dtype(leaf), np.inexact):
             continue
         # Shard by shard, so that data spread over devices or processes is never gathered.
-        shards = leaf.addressable_shards if isinstance(leaf, jax.Array) else None
+        spread = isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
+        shards = leaf.addressable_shards if spread else None
         for piece in map(np.asarray, [s.data for s in shards] if shards else [leaf]):
             if np.isnan(piece).any() if allow_infinite else not np.isfinite(piece).all():
                 found = "NaN" if np.isnan(piece).any() else "an infinity"

@@ -54,7 +54,9 @@ def observe(
     size, covered, moved = norm(c.x), norm(c.x - c.origin), norm(c.x - before.restarts.x)
     rounding = rounding_level(f, c.x, c.gradient, c.magnitude)
     small = c.stationarity <= tol * c.initial
-    short = moved <= 3 * jnp.sqrt(tol) * jnp.minimum(size, covered) + tol * covered + 4 * eps * size
+    # After a step that the model foretold to 1%, far less is left than the step's own length.
+    fraction = jnp.maximum(3 * jnp.sqrt(tol), jnp.where(trial.relief < 0.01, 3e-3 * (tol > 0), 0))
+    short = moved <= fraction * jnp.minimum(size, covered) + tol * covered + 4 * eps * size
     unseen = trial.slope <= 8 * eps * jnp.abs(c.value)
     settled = (short | unseen) & ((trial.share <= 1e-3) | (c.stationarity <= rounding))
     still = (small | (c.stationarity <= 4 * rounding)) & settled & ~c.rejected & ~after.noisy
