@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import extranewton_jax as xn
-from experiments.held_out_problems import PROBLEMS
+from experiments.held_out_problems import PROBLEMS, fourth_power
 from experiments.hessian_counts import trust_exact
 from experiments.reference_problems import LINEAR, NAMES, problem
 from extranewton_jax import Status
@@ -34,6 +34,13 @@ def test_other_problems_end_no_higher_than_scipy(make):
     result, theirs = xn.minimize(f, start), trust_exact(f, start)[-1]
     assert result.success
     assert result.value <= theirs + 1e-10 * (1 + abs(theirs))
+
+
+def test_rough_solves_do_not_stop_early_after_a_far_start():
+    f, start = fourth_power()
+    result = xn.minimize(f, start, solver="matrix_free")
+    assert result.success
+    assert result.value - trust_exact(f, start)[-1] < 1e-7
 
 
 def rescaled(x, oracle, height, width):

@@ -53,7 +53,12 @@ def observe(
     c, eps, trial = after.restarts, f.layout.eps, after.restarts.trial
     size, covered, moved = norm(c.x), norm(c.x - c.origin), norm(c.x - before.restarts.x)
     rounding = rounding_level(f, c.x, c.gradient, c.magnitude)
-    small = c.stationarity <= tol * c.initial
+    local = jnp.sqrt(c.magnitude) * jnp.sqrt(jnp.abs(c.value))  # a gradient that would change f
+    reference = c.initial
+    if f.path == "matrix_free":
+        # A rough solve can miss flat directions, so its short step proves less.
+        reference = jnp.clip(100 * local, tol * c.initial, c.initial)
+    small = c.stationarity <= tol * reference
     # After a step that the model foretold to 1%, far less is left than the step's own length.
     fraction = jnp.maximum(3 * jnp.sqrt(tol), jnp.where(trial.relief < 0.01, 3e-3 * (tol > 0), 0))
     short = moved <= fraction * jnp.minimum(size, covered) + tol * covered + 4 * eps * size
@@ -67,7 +72,7 @@ def observe(
     idle = jnp.where(progress, 0, watch.idle + ~easing)
     stalled = idle >= (2 * _WITNESSES if f.is_random else _PATIENCE)
     # No Newton step from here could change f by as much as its last digit.
-    negligible = c.stationarity <= eps**0.75 * jnp.sqrt(c.magnitude) * jnp.sqrt(jnp.abs(c.value))
+    negligible = c.stationarity <= eps**0.75 * local
     at_floor = stalled & (small | negligible | (c.stationarity <= 100 * rounding))
 
     runaway = has_run_away(f, after)
