@@ -57,7 +57,7 @@ def observe(
     reference = c.initial
     if f.path == "matrix_free":
         # A rough solve can miss flat directions, so its short step proves less.
-        reference = jnp.clip(100 * local, tol * c.initial, c.initial)
+        reference = jnp.clip(3 * local, tol * c.initial, c.initial)
     small = c.stationarity <= tol * reference
     # After a step that the model foretold to 1%, far less is left than the step's own length.
     fraction = jnp.maximum(3 * jnp.sqrt(tol), jnp.where(trial.relief < 0.01, 3e-3 * (tol > 0), 0))
