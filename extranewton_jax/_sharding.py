@@ -1,27 +1,39 @@
 """Data that is spread over devices."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec
 
-
-def spread_freely(array: Any) -> Any:
-    """`array` where it lies, on a mesh that leaves the layout of results to the compiler.
-
-    On the explicit axes of `jax.make_mesh`, a sum over sharded rows is an error.
-    """
-    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
-        return array
-    sharding = array.sharding
-    if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
-        return array
-    mesh = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)  # type: ignore[arg-type]
-    pieces = [shard.data for shard in array.addressable_shards]
-    sharding = NamedSharding(mesh, sharding.spec)
-    return jax.make_array_from_single_device_arrays(array.shape, sharding, pieces)
+T = TypeVar("T")
 
 
 def on_device(array: Any) -> jax.Array:
     """A NumPy array copied to the default device, or a JAX array left where it lies."""
-    return spread_freely(array) if isinstance(array, jax.Array) else jax.device_put(array)
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+
+def automatically(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` inside jit, with the layout of its work left to the compiler.
+
+    On the explicit axes of `jax.make_mesh`, a sum over sharded rows would be an error. The
+    results are replicated.
+    """
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    if not explicit:
+        return function(*args)
+    with jax.sharding.use_abstract_mesh(explicit[0]):
+        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+
+
+def compiled(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
+    """`jax.jit` of `automatically`. The first `static` arguments are not traced."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        return automatically(functools.partial(function, *args[:static]), *args[static:])
+
+    return jax.jit(call, static_argnums=range(static))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax._checks import check_finite, check_key
 from extranewton_jax._pytree import Layout, Node, all_finite, cast_like, select
+from extranewton_jax._sharding import compiled
 from extranewton_jax.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle
 from extranewton_jax.sets import Set, check_set
@@ -105,7 +106,7 @@ def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[S
     return State(params, carry, state.step + running, status, counts), info
 
 
-@jax.jit
+@compiled
 def _init(method: Method, params: Params) -> State:
     layout = Layout.of(params)
     f = method.objective(layout)
@@ -117,7 +118,7 @@ def _init(method: Method, params: Params) -> State:
     return begin(x, layout, method.start(f, x), valid)
 
 
-@jax.jit
+@compiled
 def _update(method: Method, state: State, key: Key) -> tuple[State, Info]:
     f = method.objective(Layout.of(state.params))
     carry, report = method.step(f, state.carry, key_for(f, key, "oracle_key"))

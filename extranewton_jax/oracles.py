@@ -11,7 +11,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from extranewton_jax._checks import NON_NEGATIVE, check_batch_size, check_finite
 from extranewton_jax._linalg import as_matrix, norm
 from extranewton_jax._pytree import Layout, Node, as_pytree, static
-from extranewton_jax._sharding import on_device, spread_freely
+from extranewton_jax._sharding import on_device
 from extranewton_jax.curvature import Curvature, Dense, Operator
 from extranewton_jax.types import Key, Params, Scalar, Use
 
@@ -145,7 +145,7 @@ def _arguments(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(data,)")
     check_finite("args", args, allow_infinite=True)
-    return jax.tree.map(spread_freely, args)
+    return args
 
 
 def sample_rows(key: Key, rows: int, batch_size: int) -> jax.Array:

@@ -11,6 +11,7 @@ import numpy as np
 from extranewton_jax._checks import NON_NEGATIVE, check_count, check_finite
 from extranewton_jax._linalg import norm
 from extranewton_jax._pytree import Layout, loop
+from extranewton_jax._sharding import compiled
 from extranewton_jax.auto import auto_extra_newton
 from extranewton_jax.drivers import _stopping
 from extranewton_jax.drivers._implicit import constant, with_derivative
@@ -91,7 +92,7 @@ def minimize(
     return _minimize(method, params, key, tol, max_steps)
 
 
-@jax.jit
+@compiled
 def _minimize(method: Method, params: Params, key: Key, tol: Any, max_steps: Any) -> MinimizeResult:
     layout = Layout.of(params)
     f = method.objective(layout)

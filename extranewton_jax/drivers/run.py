@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from extranewton_jax._checks import check_count
 from extranewton_jax._pytree import Layout, as_pytree
+from extranewton_jax._sharding import compiled
 from extranewton_jax.drivers import _progress
 from extranewton_jax.method import Method, key_for
 from extranewton_jax.types import Info, Key, Params, State
@@ -65,12 +66,12 @@ def run(
     steps, every = check_count("steps", steps, least=0), check_count("every", every)
     record = None if record is None else as_pytree("record", record)
     bar = _progress.new_bar() if progress else None
-    return _run(method, state, key, record, bar, steps, every)
+    return _run(steps, every, method, state, key, record, bar)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(compiled, static=2)
 def _run(
-    method: Method, state: State, key: Key, record: Any, bar: Any, steps: int, every: int
+    steps: int, every: int, method: Method, state: State, key: Key, record: Any, bar: Any
 ) -> RunResult:
     layout = Layout.of(state.params)
     key = key_for(method.objective(layout), key, "key")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax._checks import NON_NEGATIVE, check_batch_size, check_finite, is_concrete
-from extranewton_jax._sharding import on_device, spread_freely
+from extranewton_jax._sharding import on_device
 from extranewton_jax.oracles import Oracle
 from extranewton_jax.problems._inputs import as_matrix
 from extranewton_jax.problems._linear_model import LinearModel
@@ -63,7 +63,7 @@ def _model(kind: type[LinearModel], X: Any, y: Any, l2: Scalar, batch_size: int 
 
 
 def _targets(y: Any) -> Any:
-    y = spread_freely(y) if isinstance(y, jax.Array) else np.asarray(y)
+    y = y if isinstance(y, jax.Array) else np.asarray(y)
     if y.ndim != 1 or y.size == 0:
         raise ValueError(f"y must be a vector with an entry for each row of X, got shape {y.shape}")
     check_finite("y", y)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax._checks import check_finite, is_concrete
-from extranewton_jax._sharding import on_device, spread_freely
+from extranewton_jax._sharding import on_device
 from extranewton_jax.problems._matrices import LONGEST_RUN, CutRows, DenseMatrix, Matrix, ShortRows
 
 _TRANSPOSE_FROM = 2**17  # non-zeros
@@ -92,7 +92,7 @@ def _from_bcoo(X: Any, whole: bool) -> Matrix:
     check_finite("X", X.data)
     n, width = X.shape
     if (X.n_batch, X.n_dense) == (1, 0) and X.indices.shape[0] == X.data.shape[0] == n and X.nse:
-        return _padded_rows(_floating(spread_freely(X.data)), spread_freely(X.indices), width)
+        return _padded_rows(_floating(X.data), X.indices, width)
     if X.n_batch or X.n_dense:
         X = X.update_layout(n_batch=0, n_dense=0)
     if not is_concrete(X):

@@ -110,7 +110,7 @@ class LinearModel(Oracle):
     def _sketches(self) -> bool:
         """Whether a sample of the rows makes a cheap preconditioner."""
         n, d = self.matrix.shape
-        return self.batch_size is None and d <= DENSE_LIMIT and n >= 3 * _sketch.size(d)
+        return self.batch_size is None and d <= DENSE_LIMIT and n >= 3 * _sketch.size(n, d)
 
     def prepared(self, path: str, use: Use, dtype: Any) -> Oracle:
         rough = path == "matrix_free" and use == "rough" and self._sketches

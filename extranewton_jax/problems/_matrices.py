@@ -73,6 +73,8 @@ class DenseMatrix(Matrix):
         return self.array.astype(x.dtype) @ x
 
     def transposed_times(self, r: jax.Array) -> jax.Array:
+        if r.dtype == jnp.float64 and self.entries > _BLOCK_ENTRIES:
+            return jnp.sum(r[:, None] * self.array, axis=0)  # Out of cache, faster than `dot`.
         return r @ self.array.astype(r.dtype)
 
     def squared(self) -> Matrix:

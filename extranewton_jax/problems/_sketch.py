@@ -23,9 +23,9 @@ class Narrowed(NamedTuple):
     scores: jax.Array
 
 
-def size(columns: int) -> int:
-    """How many rows are sampled."""
-    return max(3072, 10 * columns)
+def size(rows: int, columns: int) -> int:
+    """How many rows are sampled. A larger sample saves products, which cost more with the rows."""
+    return max(3072, 10 * columns, min(rows // 12, 100 * columns))
 
 
 def narrowed(matrix: DenseMatrix, dtype: Any) -> Narrowed:
@@ -70,7 +70,7 @@ def _gram(matrix: Matrix, weights: jax.Array, scores: jax.Array) -> jax.Array:
 
     The scores stand in for leverage. The sample is systematic, so it needs no key.
     """
-    n, count = len(weights), size(matrix.shape[1])
+    n, count = len(weights), size(*matrix.shape)
     importance = weights * scores
     chance = jnp.minimum(ratio(count * importance, importance.sum()), 1)
     # Rows that are certain leave room for more of the others.
