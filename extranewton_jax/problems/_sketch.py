@@ -1,7 +1,7 @@
 """Rough solves with the Hessian Aᵀ diag(weights) A + l2 I of a tall matrix.
 
 Conjugate gradients run on the Hessian's products, preconditioned by a sample of the rows. The
-sample, and a dense matrix's products, are in float32; gradients and values never are, so the
+sample, and the products of a dense matrix of moderate size, are in float32; gradients and values never are, so the
 answer loses nothing.
 """
 
@@ -14,9 +14,11 @@ from extranewton_jax._linalg import Linear, norm, ratio
 from extranewton_jax.curvature import Dense, Operator
 from extranewton_jax.problems._matrices import DenseMatrix, Matrix
 
+_MOST_COPIED = 2**23  # entries; a larger float32 copy misses the cache, and does not repay itself
+
 
 class Narrowed(NamedTuple):
-    """A dense matrix in float32, its columns divided by `units`, and its rows' squared lengths."""
+    """A dense matrix with its columns divided by `units`, and a score for each row."""
 
     matrix: DenseMatrix
     units: jax.Array
@@ -31,7 +33,12 @@ def size(rows: int, columns: int) -> int:
 def narrowed(matrix: DenseMatrix, dtype: Any) -> Narrowed:
     """With columns of unit length, any data fits float32."""
     units = jnp.sqrt(jnp.sum(jnp.square(matrix.array.astype(dtype)), axis=0))
-    array = (matrix.array * ratio(jnp.ones_like(units), units)).astype(jnp.float32)
+    scaled = matrix.array * ratio(jnp.ones_like(units), units)
+    if matrix.entries > _MOST_COPIED:
+        return Narrowed(
+            matrix, jnp.ones_like(units), jnp.sum(jnp.square(scaled), axis=1, dtype=dtype)
+        )
+    array = scaled.astype(jnp.float32)
     return Narrowed(DenseMatrix(array), units, jnp.sum(jnp.square(array), axis=1).astype(dtype))
 
 
@@ -53,9 +60,11 @@ def operator(
         if narrow is None:
             return matrix.transposed_times(weights * matrix.times(v)) + l2 * v
         length, heaviest = norm(narrow.units * v), jnp.max(weights)
-        unit = ratio(narrow.units * v, length).astype(jnp.float32)
-        middle = ratio(weights, heaviest).astype(jnp.float32) * narrow.matrix.times(unit)
-        return length * heaviest * narrow.units * narrow.matrix.transposed_times(middle) + l2 * v
+        dtype = jnp.promote_types(narrow.matrix.array.dtype, jnp.float32)
+        unit = ratio(narrow.units * v, length).astype(dtype)
+        middle = ratio(weights, heaviest).astype(dtype) * narrow.matrix.times(unit)
+        image = narrow.matrix.transposed_times(middle).astype(v.dtype)
+        return length * heaviest * narrow.units * image + l2 * v
 
     def inverse(shift: jax.Array) -> Linear:
         rounding = 8 * jnp.finfo(jnp.float32).eps * jnp.diagonal(sketch)
