@@ -1,8 +1,8 @@
 """Rough solves with the Hessian Aᵀ diag(weights) A + l2 I of a tall matrix.
 
 Conjugate gradients run on the Hessian's products, preconditioned by a sample of the rows. The
-sample, and the products of a dense matrix of moderate size, are in float32; gradients and values never are, so the
-answer loses nothing.
+sample is in float32, as are the products of a dense matrix of moderate size. Gradients and values
+never are, so the answer loses nothing.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from extranewton_jax._linalg import Linear, norm, ratio
 from extranewton_jax.curvature import Dense, Operator
 from extranewton_jax.problems._matrices import DenseMatrix, Matrix
 
-_MOST_COPIED = 2**23  # entries; a larger float32 copy misses the cache, and does not repay itself
+_MOST_COPIED = 2**23  # entries; a larger float32 copy misses the cache, and saves no time
 
 
 class Narrowed(NamedTuple):
