@@ -25,7 +25,7 @@ class SecondOrder(Baseline):
 
     def objective(self, layout: Layout) -> Objective:
         f = super().objective(layout)
-        f.solver.choose(f.oracle, layout, f.inexact)  # Refuse an impossible path at once.
+        _ = f.path  # An impossible path is refused at once.
         return f
 
 
@@ -92,9 +92,7 @@ class Model:
     def shifted_step(self, shift: jax.Array) -> tuple[jax.Array, Report]:
         """−(H + shift)⁻¹ g."""
         shift = jnp.maximum(shift, least_shift(self.x))
-        found = self.f.solve(
-            Quadratic(self.gradient, self.hessian, shift, jnp.zeros_like(self.x))
-        )
+        found = self.f.solve(Quadratic(self.gradient, self.hessian, shift, jnp.zeros_like(self.x)))
         return found.x, Report(
             self.f.work(found.effort),
             inner_iterations=found.effort.iterations,
