@@ -34,6 +34,7 @@ METHODS = {
     "monteiro_svaiter": (baselines.monteiro_svaiter, "lipschitz", False, False),
     "optimal_ms": (baselines.optimal_ms, "first_lambda", False, False),
 }
+enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # before JAX 0.8
 MOMENTUM = optax.sgd(0.1, momentum=0.5)
 F = reference.Logistic()
 
@@ -82,7 +83,7 @@ def test_contract(name, compilations):
 
     # Types never change, and parameters keep theirs.
     for x64, dtype in ((False, np.float32), (True, np.float32), (True, np.float64)):
-        with jax.enable_x64(x64):
+        with enable_x64(x64):
             method = build(F.X.astype(dtype), 2.0, 1.0)
             state = jax.eval_shape(method.init, start(dtype))
             assert jax.eval_shape(method.update, state, key)[0] == state

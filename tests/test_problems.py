@@ -1,5 +1,7 @@
 """Linear models, in every layout of the data."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +42,7 @@ LAYOUTS = {
 }
 
 
-@jax.jit(static_argnums=2)
+@partial(jax.jit, static_argnums=2)
 def everything(oracle, x, path):
     gradient, curvature = oracle.expand(x, Layout.of(x), KEY, path)
     return oracle.value(x, KEY), gradient, jax.vmap(curvature.apply)(jnp.eye(x.size))
