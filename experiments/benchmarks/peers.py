@@ -53,7 +53,8 @@ def scipy_method(method, X, y, l2):
     }[method]
 
     def solve(tol):
-        options = {"gtol": tol, "maxiter": MAX_STEPS} | ({} if extra else {"ftol": 0})
+        # trust-krylov can spin at one point; the Newton methods need far fewer steps than this.
+        options = {"gtol": tol} | ({"maxiter": 500} if extra else {"maxiter": MAX_STEPS, "ftol": 0})
         start = np.zeros(X.shape[1])
         return optimize.minimize(
             value_and_grad, start, jac=True, method=method, options=options, **extra
