@@ -1,0 +1,27 @@
+"""python -m experiments.benchmarks SECTION [NAME ...]; needs the extra `test` for its peers.
+
+Run each section in a process of its own, on an idle machine.
+"""
+
+import argparse
+
+import jax
+
+from experiments.benchmarks import growth, races, sweep
+
+SECTIONS = {
+    "matrix": races.from_a_matrix,
+    "function": races.from_a_function,
+    "sweep": sweep.sweep,
+    "repeated": growth.repeated,
+    "rows": growth.rows,
+    "unknowns": growth.unknowns,
+    "news20": growth.news20,
+}
+
+parser = argparse.ArgumentParser(usage=__doc__)
+parser.add_argument("section", choices=SECTIONS)
+parser.add_argument("names", nargs="*", help="problems of the sections matrix and function")
+arguments = parser.parse_args()
+jax.config.update("jax_enable_x64", True)
+SECTIONS[arguments.section](*([arguments.names] if arguments.names else []))
