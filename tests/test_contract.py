@@ -34,7 +34,7 @@ METHODS = {
     "monteiro_svaiter": (baselines.monteiro_svaiter, "lipschitz", False, False),
     "optimal_ms": (baselines.optimal_ms, "first_lambda", False, False),
 }
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # before JAX 0.8
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in 0.8
 MOMENTUM = optax.sgd(0.1, momentum=0.5)
 F = reference.Logistic()
 
