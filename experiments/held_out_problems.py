@@ -1,4 +1,4 @@
-"""Problems of other kinds, written after the defaults were settled. Each gives (f, start)."""
+"""Problems of other kinds, on which no rule for steps was tuned. Each gives (f, start)."""
 
 import jax
 import jax.numpy as jnp
