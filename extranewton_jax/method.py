@@ -77,12 +77,16 @@ def key_for(f: Objective, key: Key, name: str) -> jax.Array:
     return jax.random.key(0)
 
 
-def begin(x: jax.Array, layout: Layout, carry: Any, valid: Any) -> State:
-    """The state of a run that has taken no step."""
+def begin(method: Method, f: Objective, params: Params) -> tuple[State, jax.Array]:
+    """The state of a run that has taken no step, and its start as a flat vector in the set."""
+    given = f.layout.flatten(params)
+    x = jnp.where(f.valid(), f.project(given), given)
+    carry, valid = method.start(f, x), f.valid() & method.valid()
     status = jnp.where(all_finite(x), Status.OK.value, Status.NON_FINITE.value)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
     zero = jnp.int32(0)
-    return State(layout.unflatten(x), cast_like(carry, carry), zero, status, Counts(*[zero] * 5))
+    counts = Counts(*[zero] * 5)
+    return State(f.layout.unflatten(x), cast_like(carry, carry), zero, status, counts), x
 
 
 def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:
@@ -108,14 +112,10 @@ def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[S
 
 @compiled
 def _init(method: Method, params: Params) -> State:
-    layout = Layout.of(params)
-    f = method.objective(layout)
-    given = layout.flatten(params)
-    valid = f.valid() & method.valid()
-    x = jnp.where(f.valid(), f.project(given), given)
+    f = method.objective(Layout.of(params))
     # Trace the oracle now, so that a wrong shape is an error of `init`.
-    jax.eval_shape(f.gradient, x, jax.eval_shape(jax.random.key, 0))
-    return begin(x, layout, method.start(f, x), valid)
+    jax.eval_shape(f.gradient, f.layout.flatten(params), jax.eval_shape(jax.random.key, 0))
+    return begin(method, f, params)[0]
 
 
 @compiled

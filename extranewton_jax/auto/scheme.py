@@ -72,7 +72,7 @@ class Auto(Scheme):
         x = self.query(carry)
         carry, noise, undone = _listen(f, carry, gradient, hessian)
         assert carry.epoch is not None
-        pool, usable = carry.pool, jnp.array(True)
+        pool = carry.pool
         if pool is not None and isinstance(hessian, Dense):
             sample = hessian.matrix
             pool = pool._replace(

@@ -74,9 +74,7 @@ def refuse_misuse(state: ExtraNewtonState) -> None:
 @jax.jit
 def _init(method: TwoStepMethod, params: Params) -> ExtraNewtonState:
     f = method.objective(Layout.of(params))
-    given = f.layout.flatten(params)
-    x = jnp.where(f.valid(), f.project(given), given)
-    run = begin(x, f.layout, method.start(f, x), f.valid() & method.valid())
+    run, x = begin(method, f, params)
     mismatch = _mismatch.start(x) if isinstance(method.scheme, Auto) else None
     info = Info.none(x)._replace(status=run.status)
     return ExtraNewtonState(run, info, x, _leeway(f, x, x), mismatch)
