@@ -113,7 +113,9 @@ def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     unsolved = stopping.bounded(model, c.flattest, jnp.sum(stopping.concealed(model, c.flattest)))
     needed = FORCING[1] * jnp.sqrt(ratio(goal.hidden, unsolved, 1.0))
     tightest = float(jnp.finfo(needed.dtype).eps) ** 0.5
-    return choose(c.accuracy > 0, c.accuracy, jnp.clip(needed, tightest, FORCING[0]))
+    # A last solve also polishes the answer, unless the last but one has done so already.
+    loosest = jnp.clip(FORCING[0] * jnp.sqrt(ratio(goal.hidden, unsolved)), *FORCING)
+    return choose(c.accuracy > 0, c.accuracy, jnp.clip(needed, tightest, loosest))
 
 
 def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
