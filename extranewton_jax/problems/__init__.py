@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 from extranewton_jax.base.checks import NON_NEGATIVE, check_batch_size
 from extranewton_jax.base.sharding import on_device
 from extranewton_jax.base.types import Scalar
+from extranewton_jax.linalg.matrices import WithOnes
 from extranewton_jax.problems import _columns, _labels
 from extranewton_jax.problems._families import LeastSquares, Logistic, Poisson
 from extranewton_jax.problems._inputs import as_matrix
 from extranewton_jax.problems._linear_model import LinearModel
-from extranewton_jax.problems._matrices import WithOnes
 from extranewton_jax.problems._multinomial import Multinomial
 
 __all__ = ["LinearModel", "least_squares", "logistic", "multinomial", "poisson"]

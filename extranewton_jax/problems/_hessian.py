@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.types import Path
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
+from extranewton_jax.linalg.matrices import Matrix, WithOnes
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.oracles import DENSE_LIMIT, Sketched
 from extranewton_jax.problems import _preconditioners, _sketch
-from extranewton_jax.problems._matrices import Matrix, WithOnes
 
 
 @dataclasses.dataclass(frozen=True)

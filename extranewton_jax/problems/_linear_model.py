@@ -13,10 +13,10 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import static
 from extranewton_jax.base.types import Key, Params, Path, Scalar, Use
 from extranewton_jax.linalg.curvature import Curvature
+from extranewton_jax.linalg.matrices import DenseMatrix, Matrix, WithOnes, by_row
 from extranewton_jax.oracles import DENSE_LIMIT, Oracle, sample_rows
 from extranewton_jax.problems import _sketch
 from extranewton_jax.problems._hessian import Hessian
-from extranewton_jax.problems._matrices import DenseMatrix, Matrix, WithOnes, by_row
 
 _BATCH_ENTRIES = 2**24  # A batch of sparse rows is made dense up to this size.
 _MANY_ROWS = 4096  # From here on, a faster sum of the losses is worth a larger program.

@@ -9,13 +9,13 @@ import numpy as np
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Params, Path, Use
 from extranewton_jax.linalg.curvature import Operator
+from extranewton_jax.linalg.matrices import by_row
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import Linear, ratio
 from extranewton_jax.oracles import DENSE_LIMIT
 from extranewton_jax.problems import _preconditioners, _sketch
 from extranewton_jax.problems._hessian import Hessian
 from extranewton_jax.problems._linear_model import LinearModel, Sample
-from extranewton_jax.problems._matrices import by_row
 
 _MOST_IN_BLOCKS = 2**24  # numbers in a preconditioner with a block for each class
 

@@ -6,10 +6,10 @@ The sample's products are in float32. The Hessian's own never are, so the answer
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.linalg.matrices import Matrix
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.oracles import by_importance
-from extranewton_jax.problems._matrices import Matrix
 
 ACCURACY = 0.05
 """An estimate may stand in for a Hessian that is wanted to no better than this."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from extranewton_jax.base.control import loop, unfused
 from extranewton_jax.base.pytree import static
-from extranewton_jax.problems._matrices import BLOCK_ENTRIES, UNCHECKED, DenseMatrix, Matrix, by_row
+from extranewton_jax.linalg.matrices import BLOCK_ENTRIES, UNCHECKED, DenseMatrix, Matrix, by_row
 
 LONGEST_RUN = 32  # A product is written out term by term, so longer runs compile slowly.
 _PAIRS_AT_ONCE = 2**15  # products of entries in one scatter; their places stay in the cache
