@@ -10,12 +10,15 @@ import numpy as np
 from extranewton_jax.base.checks import check_count, check_finite, is_concrete
 from extranewton_jax.base.pytree import Node, static
 from extranewton_jax.base.sharding import on_device
+from extranewton_jax.linalg.matrices import Matrix
+from extranewton_jax.linalg.runs import from_dense
 from extranewton_jax.oracles._batches import count_rows
 
 _CHUNK_BYTES = 2**18  # Such a chunk stays in the cache between the forward and the backward pass.
 _MOST_ROWS = 1024  # in a chunk; forming a Hessian takes memory for each row and unknown
 _BLOCK_ROWS = 512  # With fewer, adding up the blocks' Hessians costs as much as forming them.
 _LARGE_BYTES = 2**23  # A pass over an array this large waits for memory, not for arithmetic.
+_SPARSE = 0.2  # Up to this share of non-zeros, quicker passes pay for laying them out.
 
 
 class Chunks(Node):
@@ -64,6 +67,19 @@ class Chunks(Node):
         """0, 1, … for each chunk."""
         return jnp.arange(-(-self.rows // self.size), dtype=jnp.int32)
 
+    @property
+    def largest(self) -> int:
+        """The place of the largest array among the leaves."""
+        return int(np.argmax([leaf.size for leaf in jax.tree.leaves(self.stored)]))
+
+    def as_sparse(self) -> Matrix | None:
+        """That array's non-zeros, if it is a large matrix of which they are a small part."""
+        leaf, dtype = jax.tree.leaves(self.stored)[self.largest], self.dtypes[self.largest]
+        large = leaf.ndim == 2 and leaf.size * dtype.itemsize >= _LARGE_BYTES
+        if not (large and dtype.kind in "biuf" and is_concrete(leaf) and _is_on_one_cpu(leaf)):
+            return None
+        return from_dense(np.asarray(leaf), dtype, _SPARSE)
+
     def select(self, pick: Callable[[jax.Array], jax.Array]) -> Any:
         """The batch of the rows that `pick` takes from an array."""
         leaves, structure = jax.tree.flatten(self.stored)
@@ -89,6 +105,17 @@ class Chunks(Node):
         zeros = jnp.zeros(like.shape, like.dtype)
         sums, _ = jax.lax.scan(lambda c, i: (_plus(c, part(i)), None), (zeros, zeros), self.numbers)
         return sums[0]
+
+
+def weighted_sum(losses: jax.Array, weights: jax.Array) -> jax.Array:
+    """In the dtype of the losses, which shows their rounding, but in no less than float32."""
+    wide = jnp.float64 if losses.dtype == jnp.float64 else jnp.float32
+    return jnp.sum(weights.astype(wide) * losses.astype(wide))
+
+
+def _is_on_one_cpu(array: jax.Array) -> bool:
+    """On an accelerator, gathering is dear beside a dense product."""
+    return [device.platform for device in array.devices()] == ["cpu"]
 
 
 def _plus(running: tuple[jax.Array, jax.Array], term: jax.Array) -> tuple[jax.Array, jax.Array]:

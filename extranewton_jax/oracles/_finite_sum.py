@@ -20,24 +20,26 @@ from extranewton_jax.base.pytree import as_pytree, static
 from extranewton_jax.base.sharding import compiled
 from extranewton_jax.base.types import Key, Params, Path, Use
 from extranewton_jax.linalg.curvature import Curvature, Operator, plus_diagonal
-from extranewton_jax.linalg.vectors import Linear, as_matrix, ratio
+from extranewton_jax.linalg.matrices import Matrix
 from extranewton_jax.oracles import _leverage
 from extranewton_jax.oracles._base import DENSE_LIMIT, Oracle, real_scalar, symmetric
 from extranewton_jax.oracles._batches import by_importance
 from extranewton_jax.oracles._chunks import Chunks
+from extranewton_jax.oracles._passes import ByChunks, ByPredictions
 from extranewton_jax.oracles._sketched import Sketched
+from extranewton_jax.oracles._split import Split, split
 
 _FEWEST_ROWS, _ROWS_PER_UNKNOWN = 3072, 12  # in a sample that is good to a few tens of percent
 _ROUGH = 0.1  # the accuracy that such a sample is taken for
 _UNIFORM_SHARE = 0.2  # of the mean importance goes to every row, in case the probes miss it
 _FEW_UNKNOWNS = 48  # With no more, a whole Hessian costs less than the products of one solve.
-_DEAR = {"dot_general", "exp", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "lgamma"}
-_KEPT = 8  # the most numbers for each row that one dear operation may keep
+_COPIES = 32  # A sparse pass holds about this many arrays of predictions; X must be no smaller.
 
 
 class _FiniteSum(Oracle):
     loss: Callable[..., jax.Array]
     chunks: Chunks
+    sparse: Matrix | None  # the largest array of the data, if it is mostly zeros
     adapts: bool = static(default=False)  # set by `prepared`
     accuracy: Any = None  # `None` is exact
     guide: Any = None
@@ -46,35 +48,35 @@ class _FiniteSum(Oracle):
     def draws(self) -> bool:
         return False
 
-    def _losses(self, params: Params, batch: Any) -> jax.Array:
-        """The loss of each row, as a batch of its own."""
-        singles = jax.tree.map(lambda a: a[:, None], batch)
-        return jax.vmap(lambda row: real_scalar("loss", self.loss(params, row)))(singles)
+    def _by_chunks(self, layout: Layout) -> ByChunks:
+        def loss(x: jax.Array, batch: Any) -> jax.Array:
+            return real_scalar("loss", self.loss(layout.unflatten(x), batch))
 
-    def _weighted(self, params: Params, batch: Any, weights: jax.Array) -> jax.Array:
-        losses = self._losses(params, batch)
-        wide = jnp.float64 if losses.dtype == jnp.float64 else jnp.float32
-        return jnp.sum(weights.astype(wide) * losses.astype(wide))
+        return ByChunks(loss, self.chunks)
 
-    def _gradient(self, layout: Layout, batch: Any, weights: jax.Array) -> Linear:
-        return jax.grad(lambda x: self._weighted(layout.unflatten(x), batch, weights))
+    def _split(self, layout: Layout) -> Split | None:
+        x, row = jnp.zeros(layout.size, layout.dtype), self.chunks.select(lambda leaf: leaf[:1])
+        return split(self._by_chunks(layout).loss, x, row, self.chunks.largest)
+
+    def _passes(self, layout: Layout) -> ByChunks | ByPredictions:
+        """The quickest way to read all the rows."""
+        if self.sparse is not None:
+            cut = self._split(layout)
+            if cut is not None and _COPIES * cut.widest <= self.sparse.shape[1]:
+                return ByPredictions(cut, self.sparse, self.chunks.select(lambda leaf: leaf))
+        return self._by_chunks(layout)
 
     def value(self, params: Params, key: Key = None) -> jax.Array:
-        dtype = Layout.of(params).dtype
-        return self.chunks.total(lambda *chunk: self._weighted(params, *chunk), dtype)
+        layout = Layout.of(params)
+        return self._passes(layout).value(layout.flatten(params))
 
     def flat_grad(self, x: jax.Array, layout: Layout, key: Key) -> jax.Array:
-        return self.chunks.total(lambda *chunk: self._gradient(layout, *chunk)(x), x.dtype)
+        return self.flat_value_and_grad(x, layout, key)[1]
 
     def flat_value_and_grad(
         self, x: jax.Array, layout: Layout, key: Key
     ) -> tuple[jax.Array, jax.Array]:
-        def both(*chunk: Any) -> jax.Array:
-            found = jax.value_and_grad(lambda x: self._weighted(layout.unflatten(x), *chunk))(x)
-            return jnp.append(found[1], found[0].astype(x.dtype))
-
-        totals = self.chunks.total(both, x.dtype)
-        return totals[-1], totals[:-1]
+        return self._passes(layout).value_and_grad(x)
 
     def grad(self, params: Params, key: Key = None) -> Params:
         layout = Layout.of(params)
@@ -110,82 +112,31 @@ class _FiniteSum(Oracle):
     def expand(
         self, x: jax.Array, layout: Layout, key: Key, path: str
     ) -> tuple[jax.Array, Curvature]:
-        def hessian(batch: Any, weights: jax.Array) -> jax.Array:
-            return as_matrix(jax.linearize(self._gradient(layout, batch, weights), x)[1], x)
-
-        gradient, iterative = self.flat_grad(x, layout, key), Path(path).iterative
+        passes = self._passes(layout)
+        hessian = functools.partial((self._split(layout) or self._by_chunks(layout)).hessian, x)
+        gradient, iterative = passes.value_and_grad(x)[1], Path(path).iterative
         if not iterative and (self.accuracy is None or not self.samples_rows(layout)):
             return gradient, symmetric(self.chunks.total(hessian, x.dtype))
         if not self.samples_rows(layout):
-            return gradient, Operator(self._survey(x, layout, None)[0])
-        product, importance = self._survey(x, layout, constant(lambda: self._directions(x, layout)))
+            return gradient, Operator(passes.survey(x, None)[0])
+        product, importance = passes.survey(x, constant(lambda: self._directions(passes, x)))
         count: Any = _sample_size(layout)
         if not iterative:
             count *= jnp.maximum(_ROUGH / jnp.asarray(self.accuracy, x.dtype), 1)
-        ranks, chance = by_importance(self.chunks.joined(importance), count, _UNIFORM_SHARE)
+        ranks, chance = by_importance(importance, count, _UNIFORM_SHARE)
         sample = symmetric(self._sampled(hessian, x, ranks, chance))
         # A sampled row counts 1/chance times, and the convex rows left out only add curvature.
         return gradient, Sketched.of(product, sample, share=chance.min()) if iterative else sample
 
-    def _row_losses(self, number: jax.Array, layout: Layout) -> Linear:
-        batch, _ = self.chunks.read(number, layout.dtype)
-        return lambda x: self._losses(layout.unflatten(x), batch).astype(x.dtype)
-
-    def _directions(self, x: jax.Array, layout: Layout) -> jax.Array:
-        """Those of the guide. Where its diagonal is 0, Σ gradient²/loss over the rows stands in.
-
-        That has the units of the Hessian's diagonal, and for a square or an exponential tail about
-        its size.
-        """
-        signs = _leverage.probes(self.chunks.size, x.dtype)
-
-        def add(diagonal: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
-            values, back = jax.vjp(self._row_losses(number, layout), x)
-            (found,) = jax.vmap(back)(ratio(signs, jnp.sqrt(jnp.abs(values))[None]))
-            return diagonal + jnp.square(found).sum(axis=0), None
+    def _directions(self, passes: ByChunks | ByPredictions, x: jax.Array) -> jax.Array:
+        """Those of the guide. Where its diagonal is 0, a rough one stands in."""
 
         def completed(guide: jax.Array) -> jax.Array:
-            diagonal = jax.lax.scan(add, jnp.zeros_like(x), self.chunks.numbers)[0]
-            return plus_diagonal(guide, jnp.where(jnp.diagonal(guide) == 0, diagonal, 0))
+            rough = passes.rough_diagonal(x)
+            return plus_diagonal(guide, jnp.where(jnp.diagonal(guide) == 0, rough, 0))
 
         guide = jnp.zeros((x.size,) * 2, x.dtype) if self.guide is None else self.guide
         return _leverage.directions(when(~jnp.diagonal(guide).all(), completed, guide))
-
-    def _survey(self, x: jax.Array, layout: Layout, directions: Any) -> tuple[Linear, Any]:
-        """In one pass, the Hessian's product, and each row's curvature along any `directions`.
-
-        The product reads the rows again, but keeps the few numbers of each that were dear to find.
-        """
-
-        def is_kept(primitive: Any, *inputs: Any, **options: Any) -> bool:
-            if primitive.name not in _DEAR:
-                return False
-            return primitive.abstract_eval(*inputs, **options)[0].size <= _KEPT * self.chunks.size
-
-        keeping = functools.partial(jax.checkpoint, policy=is_kept, prevent_cse=False)
-
-        @keeping
-        def slope(y: jax.Array, number: jax.Array) -> jax.Array:
-            return self._gradient(layout, *self.chunks.read(number, y.dtype))(y)
-
-        def importance(x: jax.Array, number: jax.Array) -> jax.Array:
-            losses = self._row_losses(number, layout)
-
-            def curvature(v: jax.Array) -> jax.Array:
-                # Linearised as `slope` is, so that XLA finds the dear numbers once for both.
-                return jax.linearize(keeping(lambda y: jax.jvp(losses, (y,), (v,))[1]), x)[1](v)
-
-            total = jax.vmap(curvature)(directions).sum(axis=0)
-            return total - total.min()  # A term that all rows share, such as l2, is in any sample.
-
-        def read(y: jax.Array) -> tuple[jax.Array, Any]:
-            def add(total: jax.Array, number: jax.Array) -> tuple[jax.Array, Any]:
-                found = None if directions is None else constant(lambda: importance(y, number))
-                return total + slope(y, number), found
-
-            return jax.lax.scan(add, jnp.zeros_like(y), self.chunks.numbers)
-
-        return jax.linearize(read, x, has_aux=True)[1:]
 
     def _sampled(
         self, hessian: Callable[..., jax.Array], x: jax.Array, ranks: jax.Array, chance: jax.Array
@@ -214,10 +165,10 @@ def _differs(oracle: _FiniteSum, params: Params) -> jax.Array:
     x, rows = layout.flatten(params), np.linspace(0, chunks.rows - 1, chunks.size).astype(np.int32)
     batch = chunks.select(lambda leaf: leaf[rows])
 
+    passes = oracle._by_chunks(layout)
+
     def both(x: jax.Array) -> jax.Array:
-        params = layout.unflatten(x)
-        whole = real_scalar("loss", oracle.loss(params, batch))
-        return jnp.append(oracle._losses(params, batch), whole)
+        return jnp.append(passes.losses(x, batch), passes.loss(x, batch))
 
     found, back = jax.vjp(both, x)
     # The difference, and some sums whose size is that of its terms.
@@ -251,4 +202,6 @@ def finite_sum(
         >>> round(float(xn.minimize(oracle, 0.0).params), 3)
         2.0
     """
-    return _FiniteSum(as_pytree("loss", loss), Chunks.of(data, batch_size))
+    chunks = Chunks.of(data, batch_size)
+    sparse = chunks.as_sparse() if batch_size is None else None
+    return _FiniteSum(as_pytree("loss", loss), chunks, sparse)

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from extranewton_jax.linalg.cholesky import forgiving_cholesky
 from extranewton_jax.linalg.curvature import plus_diagonal
-from extranewton_jax.linalg.vectors import probe
+from extranewton_jax.linalg.vectors import Linear, probe, ratio
 
 PROBES = 8
 """Random vectors in an estimate. With half as many, a row that matters is too often missed."""
@@ -35,3 +35,21 @@ def directions(hessian: jax.Array) -> jax.Array:
         lambda z: solve_triangular(factor, z, trans=1, lower=True),
         probes(len(hessian), hessian.dtype),
     )
+
+
+def importance(curvature: Linear, directions: jax.Array) -> jax.Array:
+    """Each row's `curvature`, summed over the directions."""
+    # On a CPU, `sum` would take the loss's derivatives into a kernel that is many times slower.
+    each = jax.vmap(curvature)(directions)
+    total = jnp.ones(len(each), each.dtype) @ each
+    return total - total.min()  # A term that all rows share, such as l2, is in any sample.
+
+
+def rough_diagonal(losses: jax.Array, gradient: Linear) -> jax.Array:
+    """About Σ gradient²/loss over the rows; `gradient` is that of a weighted sum of `losses`.
+
+    This has the units of the Hessian's diagonal, and for a square or an exponential tail about
+    its size.
+    """
+    weights = ratio(probes(len(losses), losses.dtype), jnp.sqrt(jnp.abs(losses))[None])
+    return jnp.square(jax.vmap(gradient)(weights)).sum(axis=0)

@@ -1,0 +1,153 @@
+"""Passes over the rows of a finite sum: a chunk at a time, or over their non-zeros."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax.base.closures import constant
+from extranewton_jax.linalg.matrices import Matrix
+from extranewton_jax.linalg.vectors import Linear, as_matrix
+from extranewton_jax.oracles import _leverage
+from extranewton_jax.oracles._chunks import Chunks, weighted_sum
+from extranewton_jax.oracles._split import Split
+
+_DEAR = {"dot_general", "exp", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "lgamma"}
+_KEPT = 8  # the most numbers for each row that one dear operation may keep
+
+
+@dataclasses.dataclass(frozen=True)
+class ByChunks:
+    """The mean of `loss(x, batch)` over the rows, for flat vectors x."""
+
+    loss: Callable[[jax.Array, Any], jax.Array]
+    chunks: Chunks
+
+    def losses(self, x: jax.Array, batch: Any) -> jax.Array:
+        """The loss of each row, as a batch of its own."""
+        singles = jax.tree.map(lambda a: a[:, None], batch)
+        return jax.vmap(lambda row: self.loss(x, row))(singles)
+
+    def _weighted(self, x: jax.Array, batch: Any, weights: jax.Array) -> jax.Array:
+        return weighted_sum(self.losses(x, batch), weights)
+
+    def _row_losses(self, number: jax.Array, dtype: Any) -> Linear:
+        batch, _ = self.chunks.read(number, dtype)
+        return lambda x: self.losses(x, batch).astype(x.dtype)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        """f."""
+        return self.chunks.total(functools.partial(self._weighted, x), x.dtype)
+
+    def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """f and its gradient, in one pass."""
+
+        def both(*chunk: Any) -> jax.Array:
+            value, gradient = jax.value_and_grad(self._weighted)(x, *chunk)
+            return jnp.append(gradient, value.astype(x.dtype))
+
+        totals = self.chunks.total(both, x.dtype)
+        return totals[-1], totals[:-1]
+
+    def hessian(self, x: jax.Array, batch: Any, weights: jax.Array) -> jax.Array:
+        """That of the weighted sum over a batch."""
+        _, product = jax.linearize(lambda y: jax.grad(self._weighted)(y, batch, weights), x)
+        return as_matrix(product, x)
+
+    def rough_diagonal(self, x: jax.Array) -> jax.Array:
+        """See `_leverage.rough_diagonal`."""
+
+        def add(diagonal: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
+            values, back = jax.vjp(self._row_losses(number, x.dtype), x)
+            return diagonal + _leverage.rough_diagonal(values, lambda w: back(w)[0]), None
+
+        return jax.lax.scan(add, jnp.zeros_like(x), self.chunks.numbers)[0]
+
+    def survey(self, x: jax.Array, directions: Any) -> tuple[Linear, Any]:
+        """In one pass, the Hessian's product, and each row's curvature along any `directions`.
+
+        The product reads the rows again, but keeps the few numbers of each that were dear to find.
+        """
+
+        def is_kept(primitive: Any, *inputs: Any, **options: Any) -> bool:
+            if primitive.name not in _DEAR:
+                return False
+            return primitive.abstract_eval(*inputs, **options)[0].size <= _KEPT * self.chunks.size
+
+        keeping = functools.partial(jax.checkpoint, policy=is_kept, prevent_cse=False)
+
+        @keeping
+        def slope(y: jax.Array, number: jax.Array) -> jax.Array:
+            return jax.grad(self._weighted)(y, *self.chunks.read(number, y.dtype))
+
+        def importance(x: jax.Array, number: jax.Array) -> jax.Array:
+            losses = self._row_losses(number, x.dtype)
+
+            def curvature(v: jax.Array) -> jax.Array:
+                # Linearised as `slope` is, so that XLA finds the dear numbers once for both.
+                return jax.linearize(keeping(lambda y: jax.jvp(losses, (y,), (v,))[1]), x)[1](v)
+
+            return _leverage.importance(curvature, directions)
+
+        def read(y: jax.Array) -> tuple[jax.Array, Any]:
+            def add(total: jax.Array, number: jax.Array) -> tuple[jax.Array, Any]:
+                found = None if directions is None else constant(lambda: importance(y, number))
+                return total + slope(y, number), found
+
+            return jax.lax.scan(add, jnp.zeros_like(y), self.chunks.numbers)
+
+        _, product, table = jax.linearize(read, x, has_aux=True)
+        return product, None if directions is None else self.chunks.joined(table)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByPredictions:
+    """The same mean, with a `Split` loss's product taken over the non-zeros of all the rows."""
+
+    split: Split
+    matrix: Matrix
+    data: Any
+
+    def _predictions(self, x: jax.Array) -> jax.Array:
+        return self.matrix.times(self.split.factor(x))
+
+    def _losses(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        return self.split.losses(x, z, self.data).astype(x.dtype)
+
+    def _mean(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        return weighted_sum(self.split.losses(x, z, self.data), jnp.asarray(1 / len(z)))
+
+    def _expand(self, x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        z = self._predictions(x)
+        value, parts = jax.value_and_grad(self._mean, (0, 1))(x, z)
+        return self.split.pulled_back(x, self.matrix, *parts), (value, z)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        """f."""
+        return self._mean(x, self._predictions(x))
+
+    def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """f and its gradient."""
+        gradient, (value, _) = self._expand(x)
+        return value.astype(x.dtype), gradient
+
+    def rough_diagonal(self, x: jax.Array) -> jax.Array:
+        """See `_leverage.rough_diagonal`."""
+        values, back = jax.vjp(self._losses, x, self._predictions(x))
+        pulled_back = functools.partial(self.split.pulled_back, x, self.matrix)
+        return _leverage.rough_diagonal(values, lambda weights: pulled_back(*back(weights)))
+
+    def survey(self, x: jax.Array, directions: Any) -> tuple[Linear, Any]:
+        """The Hessian's product, and each row's curvature along any `directions`."""
+        _, product, (_, z) = jax.linearize(self._expand, x, has_aux=True)
+
+        def curvature(v: jax.Array) -> jax.Array:
+            move = v, jax.jvp(self._predictions, (x,), (v,))[1]
+            return jax.jvp(lambda *at: jax.jvp(self._losses, at, move)[1], (x, z), move)[1]
+
+        if directions is None:
+            return product, None
+        return product, constant(lambda: _leverage.importance(curvature, directions))
