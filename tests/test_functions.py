@@ -11,6 +11,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import extranewton_jax as xn
+from extranewton_jax.base.tracing import equations
 from tests import reference
 from tests.test_transforms import train
 
@@ -207,13 +208,6 @@ def test_strict_promotion(solver, constraint):
             assert jax.eval_shape(call) == jax.eval_shape(lambda: start)
 
 
-def equations(program):
-    """How many there are, with those of every loop, branch and call."""
-    program = getattr(program, "jaxpr", program)
-    inner = (p for equation in program.eqns for p in jax.tree.leaves(equation.params))
-    return len(program.eqns) + sum(equations(p) for p in inner if hasattr(p, "eqns"))
-
-
 @pytest.mark.exact_start
 @pytest.mark.parametrize(("constraint", "most"), [(None, 1550), (xn.sets.Box(0.0, 1.0), 2600)])
 def test_what_minimize_traces_does_not_creep_back(constraint, most):
@@ -225,7 +219,7 @@ def test_what_minimize_traces_does_not_creep_back(constraint, most):
 
     program = jax.make_jaxpr(lambda x: xn.minimize(f, x, constraint))(ZEROS)
     assert len(traces) == 1
-    assert 500 < equations(program) <= most
+    assert 500 < len(list(equations(program))) <= most
     assert "random_bits" not in str(program)
 
 

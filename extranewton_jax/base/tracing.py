@@ -1,7 +1,7 @@
 """What only a trace can tell about a function."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -43,14 +43,21 @@ def _used_at_top_level(program: Any) -> list[bool]:
     return [id(variable) in needed for variable in program.invars]
 
 
+def equations(program: Any) -> Iterator[Any]:
+    """Those of a traced program, with those of every loop, branch and call."""
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield equation
+        for part in jax.tree.leaves(equation.params):
+            if hasattr(part, "eqns"):
+                yield from equations(part)
+
+
 def is_light(program: Any, most: int) -> bool:
     """Whether a traced program has no loop, and no array of more than `most` numbers."""
-    for equation in getattr(program, "jaxpr", program).eqns:
+
+    def is_heavy(equation: Any) -> bool:
         shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
-        inner = (part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns"))
-        heavy = equation.primitive.name in ("while", "scan") or any(
-            math.prod(s) > most for s in shapes
-        )
-        if heavy or not all(is_light(part, most) for part in inner):
-            return False
-    return True
+        loops = equation.primitive.name in ("while", "scan")
+        return loops or any(math.prod(shape) > most for shape in shapes)
+
+    return not any(map(is_heavy, equations(program)))

@@ -34,6 +34,11 @@ class _Data(NamedTuple):
     softness: jax.Array  # about how far it moves under a unit force
     guess: jax.Array  # the `side` of the face to start from
 
+    @property
+    def least_pivot(self) -> jax.Array:
+        """Under this, a limit depends on those that are held."""
+        return float(jnp.finfo(self.softness.dtype).eps) ** _INDEPENDENT * self.softness
+
 
 class _State(NamedTuple):
     tableau: jax.Array
@@ -98,7 +103,6 @@ def _guessed(data: _Data, runs: int) -> _State:
     """The tableau of the face to start from, less any row that depends on those before it."""
     size, count = len(data.slope), len(data.lower)
     zeros = jnp.zeros((count, count, runs), data.slope.dtype)
-    least = float(jnp.finfo(zeros.dtype).eps) ** _INDEPENDENT * data.softness
     # At first every unknown is held, and no row.
     tableau = zeros.at[:size, :size].set(-data.hessian).at[size:, :size].set(data.rows)
     tableau = tableau.at[:size, size:].set(data.rows.swapaxes(0, 1))
@@ -107,12 +111,11 @@ def _guessed(data: _Data, runs: int) -> _State:
         tableau, sound = c
         column, guess = unfused(lambda: tableau[i]), data.guess[i]
         frees = (i < size) & (guess == 0)
-        holds = (i >= size) & (guess != 0) & (column[i] > least[i])
+        holds = (i >= size) & (guess != 0) & (column[i] > data.least_pivot[i])
         chosen = (jnp.arange(count, dtype=i.dtype) == i)[:, None] & (frees | holds)
         tableau = _swept(tableau, column, chosen, jnp.where(frees | holds, column[i], jnp.inf))
-        return (tableau, sound & (~frees | (column[i] < 0))), jnp.where(
-            (i < size) | holds, guess, 0
-        )
+        side = jnp.where((i < size) | holds, guess, 0)
+        return (tableau, sound & (~frees | (column[i] < 0))), side
 
     start = tableau, jnp.ones(runs, bool)
     (tableau, sound), side = jax.lax.scan(sweep, start, jnp.arange(count, dtype=jnp.int32))
@@ -135,7 +138,7 @@ def _pivot(data: _Data, c: _State) -> _State:
     sign = _entry(driven, jnp.where(gap < 0, -1, jnp.ones_like(gap)))
     frees = _entry(driven, held)
     rates = jnp.where(frees, sign, -sign) * column
-    arrives = driven & (held | (column > eps**_INDEPENDENT * data.softness))
+    arrives = driven & (held | (column > data.least_pivot))
     blocks = held & ~equal & (c.side * rates < 0) & ~frees
     lengths = jnp.where(arrives | blocks, jnp.abs(gap / rates), jnp.inf)
     chosen, length, column = _least(lengths, c.tableau)
@@ -165,7 +168,7 @@ def _entry(mask: jax.Array, values: jax.Array) -> jax.Array:
 def _least(scores: jax.Array, tableau: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """For each run, a mask of the first limit with the least score; that score; and its column."""
     least = scores.min(axis=0, keepdims=True)
-    places = jnp.arange(len(scores), dtype=scores.dtype)[:, None]
+    places = jnp.arange(len(scores), dtype=scores.dtype)[:, None]  # Floats reduce faster.
     first = jnp.where(scores == least, places, len(scores) - 1).min(axis=0, keepdims=True)
     index = first[None].astype(jnp.int32)
     column = jnp.take_along_axis(tableau, index, axis=0, mode="promise_in_bounds")[0]
