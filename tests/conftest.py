@@ -15,7 +15,7 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-pytest_plugins = ["tests.plugins.flags", "tests.plugins.nudge"]
+pytest_plugins = ["tests.plugins.flags", "tests.plugins.nudge", "tests.plugins.workers"]
 
 
 @pytest.fixture(scope="session")

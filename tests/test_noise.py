@@ -22,7 +22,9 @@ def mean_value(method, start):
     return jax.lax.map(final, KEYS).mean()
 
 
-@pytest.mark.parametrize(("name", "allowed"), [("a1a-ls", 1e-3), ("a1a-far", 2e-3)])
+@pytest.mark.parametrize(
+    ("name", "allowed"), [("a1a-ls", 1e-3), ("a1a-far", 2e-3), ("w1a-1e-5", 3e-3)]
+)
 def test_batches_of_50(data_dir, name, allowed):
     assert batch_gaps(name, seeds=1).mean() < allowed
 

@@ -1,0 +1,22 @@
+"""Keep the workers of `pytest -n` out of each other's way, and have them end together."""
+
+import os
+
+# A file is one piece of work. If a long one came last, the other workers would wait for it.
+_LONG = "contract minimize docs cli extra_newton noise constrained units baselines polyhedron"
+_LONG += " families transforms functions subproblem finite_sum problems released"
+
+
+def pytest_configure(config):
+    """With a worker for every core, XLA's threads would only take turns with those of another."""
+    worker = getattr(config, "workerinput", None)
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        if worker["workercount"] == len(cores):
+            number = int(worker["workerid"].removeprefix("gw"))
+            os.sched_setaffinity(0, [cores[number % len(cores)]])
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(_LONG.split())}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
