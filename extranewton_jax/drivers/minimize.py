@@ -96,7 +96,7 @@ def minimize(
     inputs = method, hide_settings(params), key, max_steps
     small = sum(map(np.size, jax.tree.leaves(inputs))) <= SMALL and size <= DENSE_LIMIT
     quickly = small and is_outermost()
-    hoist = not (quickly and size**2 <= SMALL and _is_light.eval_shape(*inputs[:2]).value)
+    hoist = not (quickly and size**2 <= SMALL and _is_light(*inputs[:2]).value)
     result = _compiled(quickly, hoist)(watchers, *inputs)
     if watched and is_concrete(result):
         jax.effects_barrier()
@@ -115,7 +115,7 @@ def _oracle(f: Any, args: tuple[Any, ...], has_aux: bool) -> Oracle:
 def _is_light(method: TwoStepMethod, params: Params) -> Static:
     """Whether f is small with what it closes over, so that repeating part of it costs nothing.
 
-    It is only ever traced. The jit remembers the answer.
+    The program is empty, but calling a jit is the quickest way to recall what its trace found.
     """
     f = method.objective(Layout.of(params))
     if not f.oracle.has_value:
