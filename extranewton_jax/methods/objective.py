@@ -53,14 +53,18 @@ class Objective:
         return "faces" if self.is_restricted else "rough"
 
     @property
+    def _term(self) -> Nonsmooth:
+        return Nonsmooth(self.constraint, self.penalty, self.layout)
+
+    @property
     def is_restricted(self) -> bool:
         """Whether a set or a penalty may balance the gradient at the minimum."""
-        return self.constraint is not None or self.penalty is not None
+        return not self._term.absent
 
     @property
     def separable(self) -> bool:
         """Whether the set and the penalty act on each unknown alone."""
-        return all(part is None or part.separable for part in (self.constraint, self.penalty))
+        return self._term.separable
 
     @property
     def projects_cheaply(self) -> bool:
@@ -117,7 +121,7 @@ class Objective:
 
     def penalty_change(self, x: jax.Array, y: jax.Array) -> Any:
         """The penalty at `y` less that at `x`."""
-        return 0.0 if self.penalty is None else self.penalty.change_flat(x, y, self.layout)
+        return self._term.change(x, y)
 
     def gradient(self, x: jax.Array, key: Key) -> jax.Array:
         """The gradient of that sample."""
@@ -210,7 +214,7 @@ class Objective:
 
     def differentiable(self, found: Solution, q: Quadratic) -> Solution:
         """`found`, which minimises `q` but is held constant, with its derivative."""
-        return differentiable(found, q, Nonsmooth(self.constraint, self.penalty, self.layout), True)
+        return differentiable(found, q, self._term, True)
 
     def work(self, effort: Report, products: Any = 0) -> Counts:
         """The counts for an inner solve, and for some further products with its Hessian."""

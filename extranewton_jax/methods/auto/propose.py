@@ -77,7 +77,10 @@ def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton,
         value_at=_values(f, plan.model, sample.key),
         margin=lambda y: y if c.boundary is None else state.off_boundary(c.boundary, y),
     )
-    report, new = _settle(f, c, plan, found, products)
+    new = _settle(f, c, plan, found)
+    report = _report(f, c, plan.model, found, new, products)
+    aside = state.is_due(c) | ~plan.model.finite
+    new = select(aside, _set_aside(f, c, plan.model, found), cast_like(new, c))
     new = new._replace(evidence=stopping.inspect(f, plan.model, hessian, new.evidence))
     report = report._replace(negative_curvature=report.negative_curvature | new.evidence.concave)
     return new, report, found.shift
@@ -138,11 +141,9 @@ def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
     return integrated
 
 
-def _settle(
-    f: Objective, c: Newton, plan: _Plan, found: Search, products: Any
-) -> tuple[Report, Newton]:
-    """The state after a search."""
-    model, step, trial, due = plan.model, found.step, found.trial, state.is_due(c)
+def _settle(f: Objective, c: Newton, plan: _Plan, found: Search) -> Newton:
+    """The state after a search for Newton's step."""
+    model, step, trial = plan.model, found.step, found.trial
     evidence, negligible, incomplete = stopping.weigh(f, model, plan.goal, step, trial, c.origin)
     # A search that began with heavy damping has not looked for negative curvature.
     searched = plan.damping <= stopping.least_damping(f)
@@ -155,7 +156,7 @@ def _settle(
     unmoved = no_step(model.x, c.step.multipliers)._replace(damping=step.damping)
     stayed = no_trial(f, model.x, model.value, model.gradient)
     step, trial = select(failed, (unmoved, stayed), (step, trial))
-    new = c._replace(
+    return c._replace(
         x=model.x,
         value=model.value,
         gradient=model.gradient,
@@ -171,33 +172,44 @@ def _settle(
         easing=(lowered < plan.damping) & ~negligible,
         goal=choose(negligible, float(jnp.finfo(lowered.dtype).max), plan.goal.hidden),
         evidence=evidence,
+        boundary=None if c.boundary is None else c.boundary._replace(stranded=False),
     )
-    # The paper's iteration, or a model that is not finite, leaves the rest of the state alone.
-    aside, recovers = c._replace(trial=no_trial(f, c.x, c.value, c.gradient)), due
+
+
+def _set_aside(f: Objective, c: Newton, model: Model, found: Search) -> Newton:
+    """The paper's iteration, or a model that is not finite, leaves most of the state alone."""
+    new, due = c._replace(trial=no_trial(f, c.x, c.value, c.gradient)), state.is_due(c)
     if c.extra is not None:
         sound = due & model.finite & jnp.isfinite(found.trial.value) & (found.concave == 0)
         it = kernel.averaged(c.extra.iterate, model.gradient, found.step.lead, found.step.image)
         tried = found.trial._replace(verified=True), c.extra._replace(iterate=it)
-        tried = select(sound, tried, (aside.trial, c.extra))
-        aside = aside._replace(trial=tried[0], extra=tried[1])
+        trial, extra = select(sound, tried, (new.trial, c.extra))
+        new = new._replace(trial=trial, extra=extra)
+    if c.boundary is not None:
+        stranded = c.boundary._replace(singular=c.boundary.singular | ~due, stranded=~due)
+        new = new._replace(boundary=stranded)
+    return new
+
+
+def _report(
+    f: Objective, c: Newton, model: Model, found: Search, settled: Newton, products: Any
+) -> Report:
+    """What the search cost, and whether the run can go on."""
+    recovers = due = state.is_due(c)
     if c.boundary is not None:
         recovers |= ~c.boundary.stranded & jnp.any(c.boundary.inner != model.x)
-        new = new._replace(boundary=c.boundary._replace(stranded=False))
-        stranded = c.boundary._replace(singular=c.boundary.singular | ~due, stranded=~due)
-        aside = aside._replace(boundary=stranded)
     # Pressed against a region where f is not finite, the run can get no further.
-    cornered = found.blocked & jnp.all(jnp.abs(trial.x - model.x) <= model.ulp)
+    cornered = found.blocked & jnp.all(jnp.abs(settled.trial.x - model.x) <= model.ulp)
     work = f.work(found.report, products)
     if not f.oracle.has_value:
         work = work._replace(gradient_calls=2 * work.value_calls, value_calls=0)
     if f.steady:
         work = work._replace(gradient_calls=work.value_calls, value_calls=0)
-    size = 1 / step.damping
-    report = found.report._replace(
+    size = 1 / settled.step.damping
+    return found.report._replace(
         work=work,
         step_size=size if c.extra is None else choose(due, interleave.step_size(c.extra), size),
         inner_converged=found.step.solved,
-        negative_curvature=concave & ~due,
+        negative_curvature=settled.evidence.concave & ~due,
         finite=choose(model.finite, due | ~cornered, recovers),
     )
-    return report, select(due | ~model.finite, aside, cast_like(new, c))

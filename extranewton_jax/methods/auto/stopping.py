@@ -113,6 +113,27 @@ def _coarsest(f: Objective, size: Any) -> Any:
     return UNDERESTIMATE * rounding_level(f.eps, size)
 
 
+def _vast(like: jax.Array) -> float:
+    """As good as infinite, but small enough that its square does not overflow."""
+    return float(jnp.finfo(like.dtype).max) ** 0.4
+
+
+def _runaway(
+    f: Objective, model: Model, trial: Trial, drift: jax.Array, home: jax.Array, huge: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the run is lost, and whether f seems to have no minimum.
+
+    Far enough along a direction too flat to resolve, rounding outgrows the slope that led there.
+    `drift` is the change of f that the gradient's jitter stands for over the way from the start,
+    and `home` that over the start's own size. `huge` says that the trial point is vast.
+    """
+    lost = drift > jnp.maximum(UNDERESTIMATE / 2 * model.decrease, home)
+    lost &= model.decrease > _coarsest(f, jnp.abs(model.value))
+    plunged = model.value < -(1 - f.eps**0.25) * model.decrease
+    overflowing = trial.verified & ((trial.value < -_vast(model.x)) | huge) & (model.decrease > 0)
+    return lost, trial.endless | lost & plunged | overflowing
+
+
 def weigh(
     f: Objective, model: Model, goal: Goal, step: Step, trial: Trial, origin: jax.Array
 ) -> tuple[Evidence, jax.Array, jax.Array]:
@@ -124,7 +145,7 @@ def weigh(
     move, pull = jnp.abs(step.lead - x), jnp.abs(step.leftover - step.image)
     rounding = model.jitter + model.noise
     felt, size = pull > rounding, jnp.maximum(jnp.abs(x), goal.tol**0.5 * extent)
-    limit = float(jnp.finfo(x.dtype).max) ** 0.4  # so that squares do not overflow first
+    limit = _vast(x)
     hidden, length, span, moving, sloped, unsolved, escaping, huge, drift, home, along = sums(
         concealed(model, step.leftover),
         choose(felt, diagonal * move * move, 0),
@@ -148,11 +169,7 @@ def weigh(
     still |= jnp.abs(model.value) + promised < goal.gap  # f has underflowed
     incomplete = choose(hidden > 0, hidden / jnp.maximum(goal.hidden, promised), 0)
     complete = bounded(model, step.leftover, hidden) <= jnp.maximum(goal.hidden, promised)
-    # Far enough along a direction too flat to resolve, rounding outgrows the slope that led there.
-    lost = drift > jnp.maximum(UNDERESTIMATE / 2 * model.decrease, home)
-    lost &= model.decrease > _coarsest(f, jnp.abs(model.value))
-    plunged = model.value < -(1 - f.eps**0.25) * model.decrease
-    overflowing = trial.verified & ((trial.value < -limit) | (huge > 0)) & (model.decrease > 0)
+    lost, unbounded = _runaway(f, model, trial, drift, home, huge > 0)
     judged = (trial.verified | trial.unresolved) & step.solved & (escaping == 0)
     level = (sloped == 0) & (promised <= gap + model.cancellation)
     matters = (move > jnp.abs(x)) | (diagonal * move * extent > goal.gap)
@@ -163,7 +180,7 @@ def weigh(
         valley=(unsolved > 0) & (step.curvature < VALLEY * step.blur),
         at_floor=level & (~model.memory.valley | complete) & judged & ~lost,
         concave=False,
-        unbounded=trial.endless | lost & plunged | overflowing,
+        unbounded=unbounded,
         slack=choose(matters, PERSISTENCE * forecast + rounding, limit**2),
         slack_along=PERSISTENCE * jnp.maximum(step.slope, step.curvature) + along,
     )
