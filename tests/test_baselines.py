@@ -365,7 +365,7 @@ def test_optimal_ms(lazy):
         ("a1a", 1e-6, True, 0.29837016879507, 192, 604),
         ("w1a", 1e-5, False, 0.08627815975459, 36, 66),
         ("w1a", 1e-5, True, 0.08627815975459, 50, 118),
-        ("a9a", 1e-7, False, 0.32268156573316, 104, 298),
+        pytest.param("a9a", 1e-7, False, 0.32268156573316, 104, 298, marks=pytest.mark.thorough),
         ("mushrooms", 1e-6, False, 0.00044118876903, 36, 69),
     ],
 )

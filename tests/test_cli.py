@@ -104,14 +104,14 @@ def test_with_the_core_alone_the_command_names_the_extra():
     assert "extranewton-jax[experiments]" in done.stderr
 
 
-@pytest.mark.parametrize("name", config.shipped())
-def test_a_shipped_config_in_quick_mode(request, monkeypatch, name):
-    def shortened(table, *rest, parse=config.parse):
-        """All is checked, but one problem is run: each compiles every method anew."""
-        parse(table, *rest)
-        return parse(table | {"problems": table["problems"][-1:]}, *rest)
-
-    monkeypatch.setattr(config, "parse", shortened)
+@pytest.mark.parametrize(
+    "name",
+    [  # Each problem compiles every method anew.
+        pytest.param(name, marks=() if name in ("ablations", "figure2") else pytest.mark.thorough)
+        for name in config.shipped()
+    ],
+)
+def test_a_shipped_config_in_quick_mode(request, name):
     experiment = config.read(config.find(name))
     if any("data" in problem.options for problem in experiment.problems):
         request.getfixturevalue("data_dir")

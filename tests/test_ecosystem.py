@@ -104,7 +104,7 @@ def test_vmap_of_a_training_loop_over_seeds_and_exponents():
     assert len(np.unique(swept[..., 0])) == 4
 
 
-@pytest.mark.parametrize("kind", resume.KINDS)
+@pytest.mark.parametrize("kind", ["pure", pytest.param("chained", marks=pytest.mark.thorough)])
 def test_a_run_restored_in_a_new_process_ends_bit_for_bit(kind, tmp_path):
     start, advance = resume.KINDS[kind]()
     halfway = advance(start)

@@ -89,12 +89,12 @@ def test_a1a_reaches_1e_8_in_120_iterations(data_dir):
     assert oracle.value(result.params) - optimum < 1e-8
 
 
-def worst_late_gap(X, y, p, steps=10_000):
-    """The largest gap from iteration 500 on of a float32 run, judged in float64."""
+def worst_late_gap(X, y, p):
+    """The largest gap from iteration 500 to 10,000 of a float32 run, judged in float64."""
     start = np.zeros(X.shape[1])
     best = xn.run(xn.baselines.newton(xn.problems.logistic(X, y, 1e-4)), start, None, 20).params
     method = xn.extra_newton(xn.problems.logistic(X.astype(np.float32), y, 1e-4), p=p)
-    points = xn.run(method, start.astype(np.float32), None, steps, identity).records
+    points = xn.run(method, start.astype(np.float32), None, 10_000, identity).records
     assert points.dtype == np.float32
     points = np.vstack([best, points[499:]])
     values = np.logaddexp(0, -y * (points @ X.T)).mean(1) + 5e-5 * (points**2).sum(1)
@@ -110,10 +110,11 @@ def test_a_converged_float32_run_does_not_burst(p):
     assert worst_late_gap(X, np.sign(X @ rng.normal(size=30) + rng.logistic(size=300)), p) < 1e-5
 
 
+@pytest.mark.thorough
 @pytest.mark.default_flags
 def test_nor_does_one_on_a1a(data_dir):
     X, y = load("a1a")
-    assert worst_late_gap(X.toarray(), y, 10.0, steps=4000) < 1e-5
+    assert worst_late_gap(X.toarray(), y, 10.0) < 1e-5
 
 
 @pytest.mark.default_flags

@@ -107,7 +107,10 @@ def test_a_solve_that_does_not_converge_gives_nan():
     assert np.isnan(derivative(1)).all()
 
 
-@pytest.mark.parametrize(("name", "solver"), [("l1 ball", "dense"), ("ball", "matrix_free")])
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [("l1 ball", "dense"), pytest.param("ball", "matrix_free", marks=pytest.mark.thorough)],
+)
 def test_reverse_mode_goes_through_a_run(name, solver):
     def end(theta):
         oracle = xn.oracles.exact(lambda x: jnp.cosh(F.X[:9] @ x - theta[0]).sum())

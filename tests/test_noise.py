@@ -23,15 +23,25 @@ def mean_value(method, start):
 
 
 @pytest.mark.parametrize(
-    ("name", "allowed"), [("a1a-ls", 1e-3), ("a1a-far", 2e-3), ("w1a-1e-5", 3e-3)]
+    ("name", "allowed"),
+    [
+        ("a1a-ls", 1e-3),
+        ("a1a-far", 2e-3),
+        ("w1a-1e-5", 3e-3),
+        pytest.param("a1a-1e-4", 2e-3, marks=pytest.mark.thorough),
+    ],
 )
 def test_batches_of_50(data_dir, name, allowed):
     assert batch_gaps(name, seeds=1).mean() < allowed
 
 
-def test_the_gap_falls_with_the_noise_and_is_near_the_tuned_plain_method():
+@pytest.mark.parametrize(
+    "levels",
+    [(1e-8, 1e-4, 1.0), pytest.param((1e-8, 1e-6, 1e-4, 1e-2, 1.0), marks=pytest.mark.thorough)],
+)
+def test_the_gap_falls_with_the_noise_and_is_near_the_tuned_plain_method(levels):
     start, gaps = np.zeros(10), []
-    for sigma in (1e-8, 1e-4, 1.0):
+    for sigma in levels:
         oracle = noisy(ORACLE, sigma)
         gaps.append(mean_value(xn.auto_extra_newton(oracle), start) - LEAST)
         tuned = min(
@@ -71,7 +81,7 @@ def test_lucky_gradients_in_few_dimensions(size):
     [
         (xn.sets.Ball(0.7), "dense", np.float32),
         (xn.sets.Box(-0.2, 0.3), "matrix_free", np.float64),
-        (xn.sets.Simplex(), "dense", np.float64),
+        pytest.param(xn.sets.Simplex(), "dense", np.float64, marks=pytest.mark.thorough),
         (xn.sets.Ball(0.7), "low_rank", np.float64),
     ],
 )

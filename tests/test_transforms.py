@@ -37,7 +37,11 @@ def train(opt, params, calls, keywords=lambda i: {}, value_fn=loss):
 
 @BOTH
 @pytest.mark.parametrize(
-    ("constraint", "solver"), [(None, "auto"), (xn.sets.Box(-0.3, 0.7), "matrix_free")]
+    ("constraint", "solver"),
+    [
+        (None, "auto"),
+        pytest.param(xn.sets.Box(-0.3, 0.7), "matrix_free", marks=pytest.mark.thorough),
+    ],
 )
 def test_iterates_equal_the_pure_method(name, constraint, solver):
     x0 = np.linspace(-0.2, 0.2, 6)

@@ -3,8 +3,11 @@
 import os
 
 # A file is one piece of work. If a long one came last, the other workers would wait for it.
-_LONG = "contract minimize docs cli extra_newton noise constrained units baselines polyhedron"
-_LONG += " families transforms functions subproblem finite_sum problems released"
+_LONG = """
+contract minimize docs extra_newton unrolled implicit noise constrained units sharding baselines
+polyhedron cli families functions subproblem finite_sum transforms problems released ecosystem
+penalties lab_models examples split restore lab_output interleave run
+"""
 
 
 def pytest_configure(config):
