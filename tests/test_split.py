@@ -34,6 +34,11 @@ LOSSES = {
     "a curved factor": (lambda p, X, y: fit(X @ jnp.sin(p["w"] * p["b"]), y), WITH_B, True),
     "classes": (classes, {"b": np.zeros(3), "w": np.zeros((3, WIDTH))}, True),
     "one column": (lambda w, X, y: fit((X @ w)[:, 0], y), np.zeros((WIDTH, 1)), True),
+    "a factor spread from few unknowns": (
+        lambda w, X, y: fit(jnp.sin(X @ jnp.outer(w, w[:2])).sum(axis=1), y),
+        VECTOR,
+        False,
+    ),
     "X read twice": (lambda w, X, y: fit(X @ w, y + X[:, 0]), VECTOR, False),
     "X changed first": (lambda w, X, y: fit(jnp.cos(X) @ w / WIDTH, y), VECTOR, False),
     "a factor from the row": (
@@ -70,6 +75,12 @@ def test_derivatives_are_those_of_the_loss_as_written(name):
 
     for found, right in zip(*both(oracle), strict=True):
         np.testing.assert_allclose(found, right, atol=1e-12 * np.abs(right).max())
+
+
+def test_a_hessian_of_many_unknowns_is_formed_in_blocks():
+    oracle, w = finite_sum(lambda w, rows: jnp.mean((rows @ w) ** 2), X), np.ones((WIDTH, 4))
+    found = jax.jit(lambda: oracle.expand(w.ravel(), Layout.of(w), None, "dense")[1].matrix)()
+    np.testing.assert_allclose(found, np.kron(X.T @ X, np.eye(4)) / (2 * ROWS), atol=1e-14)
 
 
 def test_a_row_that_is_a_matrix_is_not_cut():

@@ -32,7 +32,7 @@ def repeated():
 
 
 def rows():
-    """Ten times the rows: dense, sparse, and dense with a loss of the user's own."""
+    """Ten times the rows: dense and sparse, as a linear model and with a loss of the user's own."""
     X, y = races.data("a9a")
     dense = [races.correlated(n) for n in (20_000, 200_000)]
 
@@ -47,6 +47,7 @@ def rows():
         ("dense", model, dense),
         ("a9a", model, [(X, y), (sparse.vstack([X] * 10, "csr"), np.tile(y, 10))]),
         ("dense, finite_sum", own, dense),
+        ("a9a, finite_sum", own, [(np.tile(X.toarray(), (k, 1)), np.tile(y, k)) for k in (1, 10)]),
     ):
         for X, y in pair:
             start = model(X, y).zeros() if build is model else np.zeros(X.shape[1])

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.linalg.matrices import DenseMatrix, Matrix
-from extranewton_jax.linalg.vectors import Linear
+from extranewton_jax.linalg.vectors import Linear, as_matrix
 from extranewton_jax.oracles._chunks import weighted_sum
 
 
@@ -50,9 +50,7 @@ class Split:
             return rows.reshape(*w.shape[1:], x.size).astype(w.dtype)
 
         product = jax.linearize(gradient, x, matrix.times(w))[1]
-        return jax.vmap(product, (0, -1))(
-            jnp.eye(x.size, dtype=x.dtype), jax.vmap(jacobian)(matrix.array)
-        )
+        return as_matrix(product, x, jnp.moveaxis(jax.vmap(jacobian)(matrix.array), -1, 0))
 
 
 def split(
@@ -78,6 +76,8 @@ def split(
     result = dot.outvars[0]
     plain = own.aval.ndim == 2 and tuple(summed[side]) == (1,) and not mapped[side]
     if not plain or id(other) in of_row or result.aval.dtype not in (jnp.float32, jnp.float64):
+        return None
+    if result.aval.size > 1 and other.aval.size > x.size:  # Its Jacobian would outgrow the rows.
         return None
     before = program.replace(eqns=free, outvars=[other])
     after = program.replace(
