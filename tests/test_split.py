@@ -103,11 +103,12 @@ def test_sparse_rows_of_any_type_keep_their_values(dtype):
 
 
 @pytest.mark.usefixtures("all_sizes_count")
-def test_rows_stay_in_chunks_if_dense_or_limited_or_widened_by_the_loss():
+def test_rows_stay_in_chunks_if_dense_or_narrow_or_limited_or_widened_by_the_loss():
     def loss(w, batch):
         return jnp.mean(jnp.cosh((batch @ w)[:, None] - np.arange(WIDTH)))
 
     assert finite_sum(loss, X + 1).sparse is None
+    assert finite_sum(loss, X[:, :20]).sparse is None
     assert finite_sum(loss, X, batch_size=50).sparse is None
     assert not isinstance(finite_sum(loss, X)._passes(Layout.of(VECTOR)), ByPredictions)
 

@@ -72,10 +72,11 @@ class Chunks(Node):
         """The place of the largest array among the leaves."""
         return int(np.argmax([leaf.size for leaf in jax.tree.leaves(self.stored)]))
 
-    def as_sparse(self) -> Matrix | None:
-        """That array's non-zeros, if it is a large matrix of which they are a small part."""
+    def as_sparse(self, least_width: int) -> Matrix | None:
+        """That array's non-zeros, if it is a large, wide matrix of which they are a small part."""
         leaf, dtype = jax.tree.leaves(self.stored)[self.largest], self.dtypes[self.largest]
-        large = leaf.ndim == 2 and leaf.size * dtype.itemsize >= _LARGE_BYTES
+        wide = leaf.ndim == 2 and leaf.shape[1] >= least_width
+        large = wide and leaf.size * dtype.itemsize >= _LARGE_BYTES
         if not (large and dtype.kind in "biuf" and is_concrete(leaf) and _is_on_one_cpu(leaf)):
             return None
         return from_dense(np.asarray(leaf), dtype, _SPARSE)

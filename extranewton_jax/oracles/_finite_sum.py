@@ -113,7 +113,8 @@ class _FiniteSum(Oracle):
         self, x: jax.Array, layout: Layout, key: Key, path: str
     ) -> tuple[jax.Array, Curvature]:
         passes = self._passes(layout)
-        hessian = functools.partial((self._split(layout) or self._by_chunks(layout)).hessian, x)
+        cut = passes.split if isinstance(passes, ByPredictions) else self._split(layout)
+        hessian = functools.partial((cut or self._by_chunks(layout)).hessian, x)
         gradient, iterative = passes.value_and_grad(x)[1], Path(path).iterative
         if not iterative and (self.accuracy is None or not self.samples_rows(layout)):
             return gradient, symmetric(self.chunks.total(hessian, x.dtype))
@@ -203,5 +204,5 @@ def finite_sum(
         2.0
     """
     chunks = Chunks.of(data, batch_size)
-    sparse = chunks.as_sparse() if batch_size is None else None
+    sparse = chunks.as_sparse(_COPIES) if batch_size is None else None
     return _FiniteSum(as_pytree("loss", loss), chunks, sparse)

@@ -39,8 +39,8 @@ def directions(hessian: jax.Array) -> jax.Array:
 
 def importance(curvature: Linear, directions: jax.Array) -> jax.Array:
     """Each row's `curvature`, summed over the directions."""
-    # On a CPU, `sum` would take the loss's derivatives into a kernel that is many times slower.
     each = jax.vmap(curvature)(directions)
+    # On a CPU, `sum` would take the loss's derivatives into a kernel that is many times slower.
     total = jnp.ones(len(each), each.dtype) @ each
     return total - total.min()  # A term that all rows share, such as l2, is in any sample.
 
