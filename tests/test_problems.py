@@ -14,6 +14,7 @@ from sklearn.preprocessing import normalize
 import extranewton_jax as xn
 from experiments.reference_problems import load
 from extranewton_jax.base.layout import Layout
+from extranewton_jax.linalg.matrices import WithOnes
 from extranewton_jax.problems import least_squares, logistic
 from tests import reference
 
@@ -128,7 +129,7 @@ def test_similar_sparse_data_shares_its_compilation():
     assert len({tuple(map(np.shape, jax.tree.leaves(oracle))) for oracle in oracles}) <= 3
 
 
-@pytest.mark.parametrize("density", [0.3, 1.0])
+@pytest.mark.parametrize("density", [0.05, 0.3, 1.0])
 def test_many_rows_take_the_sketched_path_to_the_same_answer(density):
     f = thinned(density, n=12_000, d=100)
     f.X *= np.geomspace(1e-2, 1e2, 100)
@@ -166,8 +167,11 @@ def test_the_layouts_of_large_sparse_data(longest, equal):
     lengths = rng.integers(0, longest, 14_000)
     X = 2.5 * (rng.random((14_000, 300)).argsort(axis=1) < lengths[:, None])
     X *= 1 if equal else rng.normal(size=X.shape)
-    w, x, rows = rng.random(14_000), rng.normal(size=(300, 2)), np.array([13_999, 0, 7, 7])
+    w, x, rows = rng.random(14_000), rng.normal(size=(300, 2)), np.r_[13_999, 0, 1, 7, 7]
+    X[1], w[::7] = 0, 0  # A row may be empty, or have no weight.
     matrix = least_squares(sparse.csr_array(X), w).matrix
+    ones, shares = np.c_[X[rows], np.ones(5)], np.array([1.0, 0, 2, 3, 4])
+    assert matrix.pairs_entries
     assert (matrix.values.ndim == 0) == equal
 
     @jax.jit
@@ -179,8 +183,10 @@ def test_the_layouts_of_large_sparse_data(longest, equal):
             A.take(rows, float),
             A.gram(w),
             slope,
+            WithOnes(A).gram_of(rows, shares),
         )
 
     right = X @ x, w @ X, w @ X**2, X[rows], (X.T * w) @ X, (X @ x).prod(axis=1)
+    right += ((ones.T * shares) @ ones,)
     for ours, expected in zip(products(matrix), right, strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-9)

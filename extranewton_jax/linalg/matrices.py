@@ -66,6 +66,15 @@ class Matrix(Node):
         """Aᵀ diag(weights) A."""
         raise NotImplementedError
 
+    def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        """The same for some rows, each with its weight."""
+        return DenseMatrix(self.take(rows, weights.dtype)).gram(weights)
+
+    @property
+    def pairs_entries(self) -> bool:
+        """Whether a gram is quicker from pairs of non-zeros than from rows made dense."""
+        return False
+
     def ready_for_grams(self) -> "Matrix":
         """The same matrix, with whatever all calls of `gram` share worked out."""
         return self
@@ -159,8 +168,19 @@ class WithOnes(Matrix):
         return jnp.pad(self.rest.take(rows, dtype), ((0, 0), (0, 1)), constant_values=1)
 
     def gram(self, weights: jax.Array) -> jax.Array:
+        return self._bordered(self.rest.gram(weights), weights)
+
+    def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        spread = jnp.zeros(self.shape[0], weights.dtype).at[rows].add(weights, **UNCHECKED)
+        return self._bordered(self.rest.gram_of(rows, weights), spread)
+
+    def _bordered(self, gram: jax.Array, weights: jax.Array) -> jax.Array:
         edge = self.transposed_times(weights)
-        return jnp.block([[self.rest.gram(weights), edge[:-1, None]], [edge[None, :]]])
+        return jnp.block([[gram, edge[:-1, None]], [edge[None, :]]])
+
+    @property
+    def pairs_entries(self) -> bool:
+        return self.rest.pairs_entries
 
     def ready_for_grams(self) -> Matrix:
         return WithOnes(self.rest.ready_for_grams())

@@ -9,7 +9,7 @@ import numpy as np
 
 from extranewton_jax.base.control import loop, unfused
 from extranewton_jax.base.pytree import static
-from extranewton_jax.linalg.matrices import BLOCK_ENTRIES, UNCHECKED, DenseMatrix, Matrix, by_row
+from extranewton_jax.linalg.matrices import BLOCK_ENTRIES, UNCHECKED, Matrix, by_row
 
 LONGEST_RUN = 32  # A product is written out term by term, so longer runs compile slowly.
 _PAIRS_AT_ONCE = 2**15  # products of entries in one scatter; their places stay in the cache
@@ -33,6 +33,15 @@ class _Padded(Matrix):
     @property
     def entries(self) -> int:
         return self.columns.size
+
+    @property
+    def _cost_by_blocks(self) -> float:
+        """The `gram_cost` of making the rows dense."""
+        return _DENSE_COST * self.shape[0] * self.width**2 / self.entries
+
+    @property
+    def pairs_entries(self) -> bool:
+        return self.gram_cost < self._cost_by_blocks
 
     def squares_times(self, x: jax.Array) -> jax.Array:
         return self._mapped(jnp.square, x.dtype).times(x)
@@ -127,6 +136,9 @@ class ShortRows(_Padded):
         half = half.reshape(self.width, self.width)
         return half + half.T
 
+    def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        return ShortRows(*self._runs(weights.dtype, rows), self.width, None).gram(weights)
+
     def _half(self, weights: jax.Array) -> jax.Array:
         """Pair each entry with those up to half way round its row, in O(entries) memory."""
         (values, own), length = self._runs(weights.dtype), self.columns.shape[1]
@@ -175,59 +187,62 @@ class CutRows(_Padded):
         return loop(lambda c: c[1] < most, add, start)[0]
 
     def gram(self, weights: jax.Array) -> jax.Array:
-        pairs, blocks = self._gram_costs
-        countable = len(self.rows) * (self.width // self.columns.shape[1] + 2) < 2**32  # in int32
-        if pairs < blocks and countable:
-            return _gram_by_pairs(self, weights)
-        return self._gram_by_blocks(weights)
+        return self.gram_of(jnp.arange(len(weights), dtype=jnp.int32), weights)
 
-    def _gram_by_blocks(self, weights: jax.Array) -> jax.Array:
-        n = self.shape[0]
-        blocks = -(-n * self.width // BLOCK_ENTRIES)
-        size = -(-n // blocks)
-
-        def add_block(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
-            kept = jnp.minimum(rows, n - 1)
-            block = DenseMatrix(self.take(kept, weights.dtype))
-            return total + block.gram(jnp.where(rows < n, weights[kept], 0)), None
-
-        rows = jnp.arange(blocks * size, dtype=jnp.int32).reshape(blocks, size)
-        return jax.lax.scan(add_block, jnp.zeros((self.width,) * 2, weights.dtype), rows)[0]
-
-    @property
-    def _gram_costs(self) -> tuple[float, float]:
-        """By pairs of entries, taking a row to be as long again as the mean; and by blocks."""
-        n = self.shape[0]
-        return _SCATTER_COST * self.entries / n, _DENSE_COST * n * self.width**2 / self.entries
+    def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        return (_gram_by_pairs if self.pairs_entries else _gram_by_blocks)(self, rows, weights)
 
     @property
     def gram_cost(self) -> float:
-        return min(self._gram_costs)
+        """By pairs of entries, taking a row to be as long again as the mean; or by blocks."""
+        n, most_runs = self.shape[0], self.width // self.columns.shape[1] + 1
+        if len(self.rows) * (most_runs + 1) // 2 + n >= 2**31:  # Pairs are counted in int32.
+            return self._cost_by_blocks
+        return min(_SCATTER_COST * self.entries / n, self._cost_by_blocks)
+
+
+def _gram_by_blocks(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.Array:
+    blocks = -(-len(rows) * matrix.width // BLOCK_ENTRIES)
+    padded = [jnp.pad(a, (0, -len(rows) % blocks)).reshape(blocks, -1) for a in (rows, weights)]
+
+    def add(total: jax.Array, block: list[jax.Array]) -> tuple[jax.Array, None]:
+        return total + Matrix.gram_of(matrix, *block), None
+
+    return jax.lax.scan(add, jnp.zeros((matrix.width,) * 2, weights.dtype), padded)[0]
 
 
 @jax.custom_jvp
-def _gram_by_pairs(matrix: CutRows, weights: jax.Array) -> jax.Array:
-    """Pair each run with itself and with the later runs of its row."""
-    (runs, length), width = matrix.columns.shape, matrix.width
-    partners = matrix.starts[matrix.rows + 1] - jnp.arange(runs, dtype=jnp.int32)
-    ends, size = jnp.cumsum(jnp.maximum(partners, 0), dtype=jnp.int32), _PAIRS_AT_ONCE // length**2
+def _gram_by_pairs(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """Pair each run with itself and with the earlier runs of its row."""
+    width, size = matrix.width, _PAIRS_AT_ONCE // matrix.columns.shape[1] ** 2
+    starts = matrix.starts[rows]
+    counts = matrix.starts[rows + 1] - starts
+    weights = jnp.where(counts > 0, weights, 0)
+    pairs = jnp.where(weights == 0, 1, _triangular(counts))  # A row that adds nothing has one.
+    ends = jnp.cumsum(pairs, dtype=jnp.int32)
 
     def add(number: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         (half, first), offsets = carry, jnp.arange(size + 1, dtype=jnp.int32)
-        # Each run has a pair, so these pairs and the next are among as many runs from the first.
+        # Each row has a pair, so these pairs and the next are among as many rows from the first.
         changes = ends.at[first + offsets].get(mode="fill", fill_value=2**31 - 1) - number * size
         passed = jnp.cumsum(
             jnp.zeros_like(offsets).at[changes].add(1, mode="drop"), dtype=jnp.int32
         )
         pair = number * size + offsets[:-1]
-        real = pair < ends[-1]
-        run = jnp.where(real, first + passed[:-1], 0)
-        other = jnp.where(real, run + (ends[run] - 1 - pair), 0)
-        share = jnp.where(real, weights[matrix.rows[run]], 0)
-        share = jnp.where(run == other, share / 2, share)
-        (left, rows), (right, columns) = (matrix._runs(weights.dtype, r) for r in (run, other))
+
+        def named() -> tuple[jax.Array, jax.Array, jax.Array]:
+            row = jnp.minimum(first + passed[:-1], len(rows) - 1)
+            share = jnp.where(pair < ends[-1], weights[row], 0)
+            run, other = (
+                jnp.where(share == 0, 0, starts[row] + place)
+                for place in _in_triangle(ends[row] - 1 - pair)
+            )
+            return run, other, jnp.where(run == other, share / 2, share)
+
+        run, other, share = unfused(named)
+        (left, own), (right, columns) = (matrix._runs(weights.dtype, r) for r in (run, other))
         terms = (share[:, None] * left)[:, :, None] * right[:, None]
-        places = rows[:, :, None] * width + columns[:, None]
+        places = own[:, :, None] * width + columns[:, None]
         return half.at[places].add(terms, **UNCHECKED), first + passed[-1]
 
     start = jnp.zeros(width**2, weights.dtype), jnp.int32(0)
@@ -236,4 +251,15 @@ def _gram_by_pairs(matrix: CutRows, weights: jax.Array) -> jax.Array:
 
 
 # Reverse mode cannot follow a loop whose length is data.
-_gram_by_pairs.defjvp(lambda primals, tangents: jax.jvp(CutRows._gram_by_blocks, primals, tangents))
+_gram_by_pairs.defjvp(lambda primals, tangents: jax.jvp(_gram_by_blocks, primals, tangents))
+
+
+def _triangular(n: jax.Array) -> jax.Array:
+    return n * (n + 1) >> 1
+
+
+def _in_triangle(k: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The row and the column of entry k of a lower triangle that is read by rows."""
+    guess = jnp.sqrt((2 * k + 1).astype(jnp.float32)).astype(k.dtype)  # right, or one too many
+    row = jnp.where(_triangular(guess) > k, guess - 1, guess)
+    return row, k - _triangular(row)

@@ -1,6 +1,7 @@
 """An estimate of Aᵀ diag(weights) A from a sample of a tall matrix's rows.
 
-The sample's products are in float32. The Hessian's own never are, so the answer loses nothing.
+Sparse rows are summed by their non-zeros, and others in float32. The Hessian's own products never
+are, so the answer loses nothing.
 """
 
 import jax
@@ -34,6 +35,8 @@ def estimate(
     wanted = jnp.arange(1, count + 1, dtype=jnp.int32)
     rows = jnp.searchsorted(ranks, jnp.minimum(wanted, ranks[-1]))
     shares = jnp.where(wanted <= ranks[-1], ratio(weights[rows], chance[rows]), 0)
+    if matrix.pairs_entries:
+        return matrix.gram_of(rows, shares)
 
     mean, units = ratio(totals, weights.sum()), jnp.sqrt(squares)
     block = matrix.take(rows, dtype) - mean[None, :]
