@@ -103,6 +103,18 @@ def test_a_batch_of_small_programs_needs_one_check_each():
     np.testing.assert_allclose(found.x, best, atol=1e-8)
 
 
+@pytest.mark.parametrize("free", [1, 119, 120, 121, 160])
+def test_faces_of_any_size_among_many_unknowns(free):
+    rng, size = np.random.default_rng(free), 160
+    root, inside = np.eye(size) + rng.normal(size=(size, size)) / 50, rng.permutation(size) < free
+    best, center = inside * rng.uniform(1, 2, size), np.full(size, 1 / size)
+    best /= best.sum()
+    slope = root.T @ root @ (center - best) + ~inside * rng.uniform(0.1, 1, size)
+    found = solve("dense", xn.sets.Simplex(), root, slope, 0 * slope, center, np.ones(size))
+    assert found.converged
+    np.testing.assert_allclose(found.x, best, rtol=1e-10)
+
+
 def inside_in_wild_units(name, seed, spread, dtype):
     """A quadratic whose minimiser is inside the set, with units of 1 to `spread`."""
     rng = np.random.default_rng(seed)

@@ -32,7 +32,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def _whole(matrix: jax.Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # as LAPACK lays it out
 
 
 def _in_blocks(matrix: jax.Array) -> jax.Array:

@@ -4,7 +4,6 @@ Each step minimises over a face, and the signs of the slacks and multipliers the
 face. From a good guess it ends in a step or two, exactly on the face; from a bad one it can cycle.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from extranewton_jax.linalg.qp._systems import (
     factorise,
     is_concave,
     raised,
+    solve_on_face,
 )
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
@@ -162,26 +162,28 @@ def _minimise_on(p: Program, face: Face, jitter: jax.Array) -> tuple[jax.Array, 
         slope += p.weight * face.sign
     if limits.absolute is not None:
         ends -= limits.absolute @ (face.sign * p.center - jnp.abs(p.center))
-    if p.row_count > 1:
-        forces = jnp.abs(slope) + p.row_forces(face.multipliers, True)
-        stiffness += p.eps**_PRIMAL_REGULARISATION * ratio(forces, p.length)
+
+    def errors(step: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return -(slope + p.curved(step) + y @ rows), ends - rows @ step
+
+    start = face.step, face.multipliers
+    if p.row_count <= 1:
+        *moves, failed = solve_on_face(p, stiffness, rows, compliance, jitter, *errors(*start))
+        step, y = (jnp.where(failed, old, old + d) for old, d in zip(start, moves, strict=True))
+        return step, y, failed
+
+    forces = jnp.abs(slope) + p.row_forces(face.multipliers, True)
+    stiffness += p.eps**_PRIMAL_REGULARISATION * ratio(forces, p.length)
     system = factorise(p, stiffness, rows, compliance, jitter, p.eps**_DUAL_REGULARISATION)
 
     def refine(step: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gap = ends - rows @ step
-        if p.row_count > 1:
-            # Between redundant rows, a gap that is only rounding would push the multipliers about.
-            met = jnp.abs(gap) <= rounding_level(p.eps, p.row_sizes(step, False)) / 2
-            gap = jnp.where(met, 0, gap)
-        move, change = system.solve(-(slope + p.curved(step) + y @ rows), gap)
+        force, gap = errors(step, y)
+        # Between redundant rows, a gap that is only rounding would push the multipliers about.
+        met = jnp.abs(gap) <= rounding_level(p.eps, p.row_sizes(step, False)) / 2
+        move, change = system.solve(force, jnp.where(met, 0, gap))
         return step + move, y + change
 
-    start = face.step, face.multipliers
-    if p.row_count > 1:
-        step, y = _refined(p, refine, *start)
-    else:
-        step, y = jax.tree.map(partial(jnp.where, system.failed), start, refine(*start))
-    return step, y, system.failed
+    return *_refined(p, refine, *start), system.failed
 
 
 def _refined(p: Program, refine: Any, step: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:

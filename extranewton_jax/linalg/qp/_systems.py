@@ -21,6 +21,7 @@ from extranewton_jax.linalg.vectors import ratio, sums
 
 _AUGMENTATION = 16.0  # of a row's own direction: outweighs negative curvature at little rounding
 _BAKED = 64  # up to this order, a mask is a constant, which costs nothing to compile
+_SMALL_FACE = 120  # free unknowns, which `cholesky` takes in one block
 _ROWS_KEPT = 2  # times the unknowns; the slackest rows beyond that are folded into H
 
 
@@ -52,6 +53,33 @@ def factorise(
     if len(rows) <= 1:
         return _bordered(p, stiffness, rows, compliance, jitter)
     return _pivoted(p, stiffness, rows, compliance, give)
+
+
+def solve_on_face(
+    p: Program,
+    stiffness: jax.Array,
+    rows: jax.Array,
+    compliance: jax.Array,
+    jitter: jax.Array,
+    force: jax.Array,
+    gap: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Δs, Δy and `System.failed`, with up to one row. A small face takes a small factor."""
+
+    def among(kept: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        part = p._replace(hessian=p.hessian[kept][:, kept])
+        system = _bordered(part, stiffness[kept], rows[:, kept], compliance, jitter)
+        return *system.solve(force[kept], gap), system.failed
+
+    def among_the_free() -> tuple[jax.Array, jax.Array, jax.Array]:
+        kept = jax.lax.top_k(free.astype(jnp.float32), _SMALL_FACE)[1]
+        step, change, failed = among(kept)
+        return jnp.zeros_like(force).at[kept].set(step), change, failed
+
+    if force.size**3 < 2 * _SMALL_FACE**3:  # It would not even halve the work.
+        return among(slice(None))
+    free = stiffness < jnp.inf
+    return jax.lax.cond(free.sum() <= _SMALL_FACE, among_the_free, lambda: among(slice(None)))
 
 
 def raised(p: Program, jitter: jax.Array, failed: Any) -> jax.Array:
@@ -88,7 +116,7 @@ def _bordered(
     )
     diagonal = jnp.where(free[None], matrix * (1 + jitter) + stiffness[None], 1)
     factor = cholesky(
-        jnp.where(on_diagonal, diagonal, jnp.where(free[:, None] & free[None], matrix, 0)).T
+        jnp.where(on_diagonal, diagonal, jnp.where(free[:, None] & free[None], matrix, 0))
     )
 
     def solve(force: jax.Array, gap: jax.Array) -> tuple[jax.Array, jax.Array]:
