@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
+from jax.tree_util import Partial
 
 T = TypeVar("T")
 
@@ -69,9 +70,38 @@ def all_finite(tree: Any) -> jax.Array:
 
 
 def loop(go_on: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
-    """A `while_loop` whose carry keeps the dtypes of `start`."""
+    """A `while_loop` whose carry keeps the dtypes of `start`.
+
+    If `go_on` reads one leaf only, XLA takes that for a counter and copies the body to study it,
+    which makes a large loop slow to compile.
+    """
     start = cast_like(start, start)
     return jax.lax.while_loop(go_on, lambda carry: cast_like(body(carry), start), start)
+
+
+def long_loop(go_on: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """A `loop` with a large body, whose length depends on the data. It has no derivative.
+
+    vmap traces a body again and again until it knows which leaves vary from run to run, and
+    nested loops multiply that. In the end they all do, so it is told so as soon as one does, or
+    one of the arrays in a `body` that is a `Partial`.
+    """
+    read = jax.tree.leaves(body) if isinstance(body, Partial) else []
+    return loop(go_on, body, _all_varying(cast_like(start, start), read))
+
+
+@jax.custom_batching.custom_vmap
+def _all_varying(tree: T, read: Any) -> T:
+    return tree
+
+
+@_all_varying.def_vmap
+def _(size: int, batched: Any, tree: T, read: Any) -> tuple[T, Any]:
+    def varying(flag: bool, leaf: jax.Array) -> jax.Array:
+        return leaf if flag else jnp.broadcast_to(leaf, (size, *np.shape(leaf)))
+
+    tree = jax.tree.map(varying, batched[0], tree)
+    return _all_varying(tree, read), jax.tree.map(lambda _: True, tree)
 
 
 def when(condition: Any, change: Callable[[T], T], value: T) -> T:

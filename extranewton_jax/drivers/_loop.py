@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from extranewton_jax.base.control import loop
+from extranewton_jax.base.closures import hoisted
+from extranewton_jax.base.control import cast_like, long_loop
 from extranewton_jax.base.types import Info, State
 from extranewton_jax.methods.method import Method
 
@@ -24,4 +25,5 @@ def iterate(
         observe(c[0], state)
         return state, info
 
-    return loop(lambda c: go_on(c[0]), step, start)
+    start = cast_like(start, start)
+    return long_loop(lambda c: go_on(c[0]), hoisted(step, start), start)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.closures import constant
-from extranewton_jax.base.control import cast_like, loop
+from extranewton_jax.base.control import cast_like, long_loop
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
@@ -125,7 +125,7 @@ def _repaired(q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: 
         lift = jnp.where(again, 2 * (lift + new.effort.concavity + jnp.min(q.shift)), lift)
         return new._replace(effort=last.effort.plus(new.effort)), lift, again
 
-    solution, lift, _ = loop(lambda c: c[2], lift_and_retry, (blank, concavity, True))
+    solution, lift, _ = long_loop(lambda c: c[2], lift_and_retry, (blank, concavity, True))
     return solution._replace(effort=solution.effort._replace(concavity=lift / 2))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import loop, select
+from extranewton_jax.base.control import long_loop, loop, select
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm, probe, ratio, sums
@@ -171,7 +171,7 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
     start = _Carry(
         at, False, zero, mapping, jnp.inf * one, one, zero, _LOOSEST * one, False, effort
     )
-    return loop(go_on, step, start)
+    return long_loop(go_on, step, start)
 
 
 def _gradient_step(

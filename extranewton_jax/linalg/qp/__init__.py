@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import loop, when
+from extranewton_jax.base.control import long_loop, loop, when
 from extranewton_jax.linalg.qp._active_set import Face, Outcome, active_set, concave_at, identify
 from extranewton_jax.linalg.qp._dual import proposed
 from extranewton_jax.linalg.qp._interior import Interior, Iterate
@@ -57,7 +57,7 @@ class _Round(NamedTuple):
     outcome: Outcome
     iterate: Iterate
     number: jax.Array
-    go_on: Any
+    moved: Any  # along the central path
 
 
 def solve(
@@ -98,16 +98,16 @@ def solve(
 
         iterate = c.iterate._replace(jitter=outcome.jitter)
         iterate, steps = interior.advance(iterate, go_on, outcome.steps, max_steps - 1)
-        again = (steps > outcome.steps) & (iterate.gap >= 0)
+        moved = steps > outcome.steps
         outcome = outcome._replace(steps=steps, acceptable=solved)
         return _Round(
-            interior.face(iterate).unsolved(c.face), outcome, iterate, c.number + 1, again
+            interior.face(iterate).unsolved(c.face), outcome, iterate, c.number + 1, moved
         )
 
     face = proposed(p, _first_face(p, warm, multipliers))
     iterate, zero = interior.start(), jnp.int32(0)
-    start = _Round(face, Outcome.none(p, zero, iterate.jitter), iterate, zero, True)
-    end = loop(lambda c: c.go_on, one_round, start)
+    start = _Round(face, Outcome.none(p, zero, iterate.jitter), iterate, zero, False)
+    end = long_loop(lambda c: (c.number == 0) | c.moved & (c.iterate.gap >= 0), one_round, start)
     outcome, step = end.outcome, end.outcome.step
     if face.solved is None:
         concave = concave_at(p, outcome)

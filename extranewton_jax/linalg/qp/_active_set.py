@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import loop, when
+from extranewton_jax.base.control import long_loop, loop, when
 from extranewton_jax.linalg.qp._program import Program
 from extranewton_jax.linalg.qp._systems import (
     beyond_rounding,
@@ -109,7 +109,7 @@ def active_set(p: Program, face: Face, patience: Any, start: Outcome, max_steps:
             (last.unmet > 0) & ~beyond_rounding(p, last.jitter) & patient & (last.steps < max_steps)
         )
 
-    return loop(go_on, step, (start, face, start.unmet, jnp.int32(0)))[0]
+    return long_loop(go_on, step, (start, face, start.unmet, jnp.int32(0)))[0]
 
 
 def concave_at(p: Program, outcome: Outcome) -> Any:

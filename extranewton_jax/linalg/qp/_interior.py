@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.control import loop
+from extranewton_jax.base.control import long_loop
 from extranewton_jax.linalg.qp._active_set import Face
 from extranewton_jax.linalg.qp._program import Program
 from extranewton_jax.linalg.qp._smooth import Smooth, smoothed
@@ -94,7 +94,7 @@ class Interior(NamedTuple):
         self, it: Iterate, go_on: Callable[[Iterate], Any], steps: jax.Array, max_steps: int
     ) -> tuple[Iterate, jax.Array]:
         """Follow the central path while `go_on` holds, counting steps."""
-        return loop(
+        return long_loop(
             lambda c: go_on(c[0]) & (c[1] < max_steps),
             lambda c: (self.step(c[0]), c[1] + 1),
             (it, steps),

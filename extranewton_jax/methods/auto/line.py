@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import choose, loop, select
+from extranewton_jax.base.control import choose, long_loop, select
 from extranewton_jax.linalg.vectors import between, ratio
 from extranewton_jax.methods.auto.model import Model
 from extranewton_jax.methods.auto.trial import Step, Trial, no_trial
@@ -94,11 +94,11 @@ def follow(
         left = model.value - new.best.agreement * step.promised
         probe = vanished & ~outward & ~new.go_on & ((left >= COLLAPSE * level) | ~new.best.verified)
         best = new.best._replace(endless=endless)
-        return new._replace(go_on=new.go_on & ~outward | probe, best=best, outward=probe)
+        return new._replace(go_on=new.go_on & ~outward, best=best, outward=probe)
 
     zero, still = jnp.zeros((), x.dtype), no_trial(f, x, model.value, model.gradient)
     start = _Line(usable, still, course.fraction, zero, zero + jnp.inf, jnp.int32(0))
-    end = loop(lambda c: c.go_on, attempt, start)
+    end = long_loop(lambda c: c.go_on | c.outward, attempt, start)
     return end.best, end.values
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import choose, loop, select
+from extranewton_jax.base.control import choose, long_loop, select
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
@@ -88,7 +88,7 @@ def search(
     start = Search(
         model.finite, *still, floor, damping, jnp.int32(0), zero, False, zero, Report.none(x)
     )
-    return loop(lambda c: c.go_on, attempt, start)
+    return long_loop(lambda c: c.go_on & (c.solves <= MOST_SOLVES), attempt, start)
 
 
 def _describe(
@@ -132,7 +132,7 @@ def _decide(
     # A factorisation that fails says nothing of how far off it was.
     raised = choose(convex, stiffer(step, factor), jnp.maximum(factor * c.damping, f.eps))
     return Search(
-        (rejected | relax) & ~course.single & (c.solves < MOST_SOLVES),
+        (rejected | relax) & ~course.single,
         *select(better, (step, trial, shift), (c.step, c.trial, c.shift)),
         choose(rejected, raised, lowered),
         c.solves + 1,
