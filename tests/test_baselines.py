@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import extranewton_jax as xn
 from extranewton_jax import baselines
+from tests.tiers import further
 
 _rng = np.random.default_rng(0)
 A = _rng.normal(size=(30, 4)) * [1, 2, 0.5, 1]
@@ -365,8 +366,8 @@ def test_optimal_ms(lazy):
         ("a1a", 1e-6, True, 0.29837016879507, 192, 604),
         ("w1a", 1e-5, False, 0.08627815975459, 36, 66),
         ("w1a", 1e-5, True, 0.08627815975459, 50, 118),
-        pytest.param("a9a", 1e-7, False, 0.32268156573316, 104, 298, marks=pytest.mark.thorough),
-        ("mushrooms", 1e-6, False, 0.00044118876903, 36, 69),
+        further("a9a", 1e-7, False, 0.32268156573316, 104, 298),
+        further("mushrooms", 1e-6, False, 0.00044118876903, 36, 69),
     ],
 )
 def test_optimal_ms_works_as_hard_as_its_authors_code(

@@ -15,6 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from extranewton_jax.cli import main
 from extranewton_jax.lab import config
+from tests.tiers import further
 
 ROOT = Path(__file__).parents[1]
 
@@ -107,8 +108,7 @@ def test_with_the_core_alone_the_command_names_the_extra():
 @pytest.mark.parametrize(
     "name",
     [  # Each problem compiles every method anew.
-        pytest.param(name, marks=() if name in ("ablations", "figure2") else pytest.mark.thorough)
-        for name in config.shipped()
+        name if name in ("ablations", "figure2") else further(name) for name in config.shipped()
     ],
 )
 def test_a_shipped_config_in_quick_mode(request, name):

@@ -9,6 +9,7 @@ from jax.scipy.special import xlogy
 import extranewton_jax as xn
 from experiments.reference_problems import load
 from tests import reference
+from tests.tiers import crossed, further
 
 
 def least(objective, constraints):
@@ -37,7 +38,7 @@ SETS = {
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [("ball", "dense"), ("l1", "dense"), ("simplex", "matrix_free"), ("product", "dense")],
+    [("ball", "dense"), further("l1", "dense"), ("simplex", "matrix_free"), ("product", "dense")],
 )
 def test_logistic_regression_on_a1a(data_dir, name, solver):
     (X, y), x, (ours, theirs) = load("a1a"), cp.Variable(123), SETS[name]
@@ -85,8 +86,7 @@ def test_positive_semidefinite_matrices():
         check(xn.minimize(misfit, start, xn.sets.Projection(project)), optimum)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", ["ball", "box", "simplex", "l1"])
+@crossed(name=["ball", "box", "simplex", "l1"], dtype=[np.float64, np.float32])
 def test_the_certificate_is_never_below_the_gap(name, dtype):
     ours, theirs = SETS[name]
     for seed in range(6):

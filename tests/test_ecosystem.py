@@ -18,6 +18,7 @@ import extranewton_jax as xn
 from extranewton_jax.transforms import eval_params
 from tests import reference, resume
 from tests.test_transforms import F, loss, train
+from tests.tiers import further
 
 BEST = F.solution()
 
@@ -104,7 +105,7 @@ def test_vmap_of_a_training_loop_over_seeds_and_exponents():
     assert len(np.unique(swept[..., 0])) == 4
 
 
-@pytest.mark.parametrize("kind", ["pure", pytest.param("chained", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("kind", ["pure", further("chained")])
 def test_a_run_restored_in_a_new_process_ends_bit_for_bit(kind, tmp_path):
     start, advance = resume.KINDS[kind]()
     halfway = advance(start)

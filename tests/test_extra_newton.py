@@ -10,6 +10,7 @@ import pytest
 import extranewton_jax as xn
 from experiments.reference_problems import load, problem
 from tests import reference
+from tests.tiers import further
 
 FORMS = {
     "taylor": (xn.extra_newton, 1.0, 1.0),
@@ -118,13 +119,14 @@ def test_nor_does_one_on_a1a(data_dir):
 
 
 @pytest.mark.default_flags
-def test_a_million_noisy_float32_iterations_overflow_nothing():
+@pytest.mark.parametrize("steps", [10**5, further(10**6)])
+def test_many_noisy_float32_iterations_overflow_nothing(steps):
     oracle = xn.oracles.noisy(xn.oracles.exact(lambda x: jnp.sum((x - 1) ** 2)), sigma_g=1.0)
     method = xn.extra_newton(oracle, p=50.0)
-    result = xn.run(method, np.zeros(2, np.float32), jax.random.key(0), 10**6, every=10**5)
+    result = xn.run(method, np.zeros(2, np.float32), jax.random.key(0), steps, every=steps // 10)
     assert result.status == xn.Status.OK
     assert (np.diff(result.trace.step_size) < 0).all()
-    np.testing.assert_allclose(result.state.carry.iterate.ratio, 10**6 / 51, rtol=1e-2)
+    np.testing.assert_allclose(result.state.carry.iterate.ratio, steps / 51, rtol=1e-2)
     np.testing.assert_allclose(result.params, 1, atol=0.05)
 
 
@@ -146,14 +148,17 @@ def test_a_traced_wrong_argument_is_a_status_of_its_run_alone():
     np.testing.assert_allclose(result.params, [[0, 0], [1, 1]], atol=1e-3)
 
 
-def test_paths_give_the_same_iterates():
+@pytest.mark.parametrize(
+    "constraint",
+    [None, xn.sets.Box(-0.1, 0.1), further(xn.sets.Ball(0.5)), further(xn.sets.L1Ball(2.0))],
+)
+def test_paths_give_the_same_iterates(constraint):
     f = reference.Logistic(n=80, d=30)
     oracle, key = xn.problems.logistic(f.X, f.y, f.l2, batch_size=10), jax.random.key(0)
-    for constraint in (None, xn.sets.Ball(0.5), xn.sets.Box(-0.1, 0.1), xn.sets.L1Ball(2.0)):
-        dense, low_rank, free = (
-            xn.run(xn.extra_newton(oracle, constraint, solver=s), np.zeros(30), key, 15)
-            for s in ("dense", "auto", xn.Solver("matrix_free", tol=1e-12))
-        )
-        np.testing.assert_allclose(low_rank.params, dense.params, atol=1e-10)
-        np.testing.assert_allclose(free.params, dense.params, atol=1e-9)
-        assert dense.trace.hessian_products[-1] == 0 < free.trace.hessian_products[-1]
+    dense, low_rank, free = (
+        xn.run(xn.extra_newton(oracle, constraint, solver=s), np.zeros(30), key, 15)
+        for s in ("dense", "auto", xn.Solver("matrix_free", tol=1e-12))
+    )
+    np.testing.assert_allclose(low_rank.params, dense.params, atol=1e-10)
+    np.testing.assert_allclose(free.params, dense.params, atol=1e-9)
+    assert dense.trace.hessian_products[-1] == 0 < free.trace.hessian_products[-1]

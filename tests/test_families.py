@@ -10,6 +10,7 @@ from sklearn import linear_model
 
 import extranewton_jax as xn
 from extranewton_jax.base.layout import Layout
+from tests.tiers import crossed
 
 KEY, ROWS, COLUMNS, CLASSES, L2 = jax.random.key(0), 300, 4, 3, 1e-3
 FAMILIES = ("least_squares", "logistic", "poisson", "multinomial")
@@ -68,9 +69,8 @@ def everything(oracle, x):
     return found
 
 
-@pytest.mark.parametrize("batch_size", [None, 20])
+@crossed(family=FAMILIES, batch_size=[20, None])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("family", FAMILIES)
 def test_derivatives_on_every_path(family, form, batch_size):
     X, y, weights, offset = draw(family, raw=False)
     options = {"intercept": True, "sample_weight": weights, "offset": offset}
@@ -117,11 +117,9 @@ def scikit_learn(family, X, y, weights):
     return coef, np.squeeze(peer.intercept_) - CENTRES @ coef
 
 
-@pytest.mark.parametrize(
-    ("form", "solver"), [(np.asarray, "auto"), (sparse.csr_array, "matrix_free")]
-)
-@pytest.mark.parametrize("family", FAMILIES)
-def test_raw_columns_with_weights_match_scikit_learn(family, form, solver):
+@crossed(family=FAMILIES, solver=["auto", "matrix_free"])
+def test_raw_columns_with_weights_match_scikit_learn(family, solver):
+    form = np.asarray if solver == "auto" else sparse.csr_array
     X, y, weights, offset = draw(family)
     ours = fit(family, form(X), y, L2, solver, sample_weight=weights, offset=0 * offset)
     assert_same_fit(ours, *scikit_learn(family, X, y, weights))

@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 import extranewton_jax as xn
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.oracles import by_importance, finite_sum
+from tests.tiers import further
 
 ROWS, COMMON, RARE, L2 = 20_003, 30, 30, 1e-7
 
@@ -85,7 +86,11 @@ def test_the_lower_bound_from_a_sample_is_one():
 
 @pytest.mark.parametrize(
     ("dtype", "constraint", "within"),
-    [("float64", None, 1e-12), ("float64", xn.sets.Box(-1e3, 1e3), 1e-12), ("float32", None, 1e-6)],
+    [
+        further("float64", None, 1e-12),
+        ("float64", xn.sets.Box(-1e3, 1e3), 1e-12),
+        ("float32", None, 1e-6),
+    ],
 )
 def test_it_converges_to_scikit_learn_s_minimum(dtype, constraint, within):
     options = {"fit_intercept": False, "solver": "newton-cholesky", "tol": 1e-10}

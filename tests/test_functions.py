@@ -14,6 +14,7 @@ import extranewton_jax as xn
 from extranewton_jax.base.tracing import equations
 from tests import reference
 from tests.test_transforms import train
+from tests.tiers import crossed
 
 TARGET, ZEROS = np.array([1.0, 2.0]), np.zeros(2)
 F = reference.Logistic()
@@ -185,8 +186,7 @@ def strict_loss(p):
     return jnp.sum(jnp.cosh(p["a"] - 1)) + jnp.sum(jnp.cosh(p["b"].astype("float32")))
 
 
-@pytest.mark.parametrize("solver", ["dense", "matrix_free"])
-@pytest.mark.parametrize("constraint", [None, xn.sets.L1Ball(1.0)])
+@crossed(solver=["matrix_free", "dense"], constraint=[None, xn.sets.L1Ball(1.0)])
 def test_strict_promotion(solver, constraint):
     start = {"a": jnp.zeros(2, "float32"), "b": jnp.zeros((2, 2), "bfloat16")}
     noisy, key = xn.oracles.noisy(strict_loss, 0.1), jax.random.key(0)

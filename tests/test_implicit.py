@@ -7,6 +7,7 @@ import pytest
 
 import extranewton_jax as xn
 from tests import reference
+from tests.tiers import further
 
 F = reference.Logistic()
 ROWS = np.array([[1.0, 1, 1, 1, 1, 1], [1, -1, 0, 2, 0, 0], [2, 2, 2, 2, 2, 2]])
@@ -35,7 +36,13 @@ def differences(f, theta, h=1e-5):
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [(name, "dense") for name in TERMS if name != "l1 ball"] + [("l1 ball", "matrix_free")],
+    [
+        ("free", "dense"),
+        ("ball", "dense"),
+        ("lasso in a box", "dense"),
+        ("l1 ball", "matrix_free"),
+        further("polyhedron", "dense"),
+    ],
 )
 def test_l2_a_data_weight_and_the_numbers_of_a_set_or_penalty(name, solver):
     def solution(theta):
@@ -109,7 +116,7 @@ def test_a_solve_that_does_not_converge_gives_nan():
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [("l1 ball", "dense"), pytest.param("ball", "matrix_free", marks=pytest.mark.thorough)],
+    [("l1 ball", "dense"), further("ball", "matrix_free")],
 )
 def test_reverse_mode_goes_through_a_run(name, solver):
     def end(theta):

@@ -12,6 +12,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from extranewton_jax.cli import main
 from extranewton_jax.lab import config, optimum, problems
+from tests.tiers import further
 
 RNG, L2, L1 = np.random.default_rng(0), 1e-3, 0.03
 X = RNG.normal(size=(60, 4)) * [1, 5, 0.2, 1]
@@ -69,7 +70,7 @@ def test_the_optimum_is_cvxpy_s(kind, l1, monkeypatch):
     ("kind", "options", "keys", "methods"),
     [
         ("multinomial", f"--l1 {L1}", {"l1": L1}, 1),
-        ("poisson", "--polyhedron region.toml", {"polyhedron": True}, 2),
+        further("poisson", "--polyhedron region.toml", {"polyhedron": True}, 2),
     ],
 )
 def test_compare(capsys, monkeypatch, kind, options, keys, methods):

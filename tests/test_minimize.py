@@ -11,6 +11,7 @@ from experiments.hessian_counts import trust_exact
 from experiments.reference_problems import LINEAR, NAMES, problem
 from extranewton_jax import Status
 from tests import reference
+from tests.tiers import further
 
 F = reference.Logistic()
 # The most Hessians until the gap is 1e-8 of the first, as the README and the manual promise.
@@ -164,7 +165,7 @@ def test_the_message_for_separable_data_suggests_l2():
     assert "l2" in result.message
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, further(np.float32)])
 def test_a_separable_softmax_has_no_minimiser(dtype):
     X = F.X.astype(dtype)
     labels = np.argmax(X[:, :3], axis=1)
@@ -175,7 +176,7 @@ def test_a_separable_softmax_has_no_minimiser(dtype):
     assert xn.minimize(f, np.zeros((6, 3), dtype)).status == Status.UNBOUNDED
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [further(np.float64), np.float32])
 def test_separable_data_in_a_wide_box_has_a_minimum(dtype):
     result = xn.minimize(CASES["separable"][0], np.zeros(2, dtype), xn.sets.Box(-1e4, 1e4))
     assert result.success

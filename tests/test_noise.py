@@ -9,6 +9,7 @@ import extranewton_jax as xn
 from experiments.hessian_counts import batch_gaps
 from extranewton_jax.oracles import noisy
 from tests import reference
+from tests.tiers import further
 
 F, KEYS = reference.Logistic(n=200, d=10), jax.random.split(jax.random.key(0), 8)
 ORACLE, LEAST = xn.problems.logistic(F.X, F.y, F.l2), F.value(F.solution())
@@ -27,8 +28,8 @@ def mean_value(method, start):
     [
         ("a1a-ls", 1e-3),
         ("a1a-far", 2e-3),
-        ("w1a-1e-5", 3e-3),
-        pytest.param("a1a-1e-4", 2e-3, marks=pytest.mark.thorough),
+        further("w1a-1e-5", 3e-3),
+        further("a1a-1e-4", 2e-3),
     ],
 )
 def test_batches_of_50(data_dir, name, allowed):
@@ -37,7 +38,7 @@ def test_batches_of_50(data_dir, name, allowed):
 
 @pytest.mark.parametrize(
     "levels",
-    [(1e-8, 1e-4, 1.0), pytest.param((1e-8, 1e-6, 1e-4, 1e-2, 1.0), marks=pytest.mark.thorough)],
+    [(1e-8, 1e-4, 1.0), further((1e-8, 1e-6, 1e-4, 1e-2, 1.0))],
 )
 def test_the_gap_falls_with_the_noise_and_is_near_the_tuned_plain_method(levels):
     start, gaps = np.zeros(10), []
@@ -81,8 +82,8 @@ def test_lucky_gradients_in_few_dimensions(size):
     [
         (xn.sets.Ball(0.7), "dense", np.float32),
         (xn.sets.Box(-0.2, 0.3), "matrix_free", np.float64),
-        pytest.param(xn.sets.Simplex(), "dense", np.float64, marks=pytest.mark.thorough),
-        (xn.sets.Ball(0.7), "low_rank", np.float64),
+        further(xn.sets.Simplex(), "dense", np.float64),
+        further(xn.sets.Ball(0.7), "low_rank", np.float64),
     ],
 )
 def test_batches_on_sets(constraint, solver, dtype):

@@ -9,6 +9,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import extranewton_jax as xn
 from extranewton_jax.penalties import L1, Prox
+from tests.tiers import further
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 60)) + RNG.normal(size=(40, 1))
@@ -26,7 +27,7 @@ def check(params, expected):
     np.testing.assert_allclose(params, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["dense", "matrix_free"])
+@pytest.mark.parametrize("solver", ["dense", further("matrix_free")])
 def test_a_path_of_lassos_and_elastic_nets_under_vmap(solver):
     def fit(l1, l2):
         oracle = xn.problems.least_squares(X, Y, l2)

@@ -17,6 +17,7 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg.matrices import WithOnes
 from extranewton_jax.problems import least_squares, logistic
 from tests import reference
+from tests.tiers import crossed, further
 
 KEY = jax.random.key(0)
 
@@ -129,7 +130,7 @@ def test_similar_sparse_data_shares_its_compilation():
     assert len({tuple(map(np.shape, jax.tree.leaves(oracle))) for oracle in oracles}) <= 3
 
 
-@pytest.mark.parametrize("density", [0.05, 0.3, 1.0])
+@pytest.mark.parametrize("density", [0.05, further(0.3), 1.0])
 def test_many_rows_take_the_sketched_path_to_the_same_answer(density):
     f = thinned(density, n=12_000, d=100)
     f.X *= np.geomspace(1e-2, 1e2, 100)
@@ -160,8 +161,7 @@ def test_news20(data_dir):
     assert result.value - optimum <= 1e-8 * (np.log(2) - optimum)
 
 
-@pytest.mark.parametrize("longest", [24, 60], ids=["short rows", "cut rows"])
-@pytest.mark.parametrize("equal", [True, False], ids=["indicators", "any values"])
+@crossed(longest=[24, 60], equal=[False, True])  # Rows of over 32 entries are cut.
 def test_the_layouts_of_large_sparse_data(longest, equal):
     rng = np.random.default_rng(0)
     lengths = rng.integers(0, longest, 14_000)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def launch(*arguments):
     command = [sys.executable, "-m", "tests.sharded", *map(str, arguments)]
@@ -27,6 +29,7 @@ def test_four_devices():
     finish(launch())
 
 
+@pytest.mark.thorough
 def test_two_processes_over_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

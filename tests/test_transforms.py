@@ -10,6 +10,7 @@ import extranewton_jax as xn
 from experiments.reference_problems import load, problem
 from extranewton_jax.transforms import eval_params
 from tests import reference
+from tests.tiers import further
 
 F = reference.Logistic()
 BOTH = pytest.mark.parametrize("name", ["extra_newton", "auto_extra_newton"])
@@ -40,7 +41,7 @@ def train(opt, params, calls, keywords=lambda i: {}, value_fn=loss):
     ("constraint", "solver"),
     [
         (None, "auto"),
-        pytest.param(xn.sets.Box(-0.3, 0.7), "matrix_free", marks=pytest.mark.thorough),
+        further(xn.sets.Box(-0.3, 0.7), "matrix_free"),
     ],
 )
 def test_iterates_equal_the_pure_method(name, constraint, solver):
@@ -54,7 +55,7 @@ def test_iterates_equal_the_pure_method(name, constraint, solver):
     assert constraint is None or ((visited >= -0.3) & (visited <= 0.7)).all()
 
 
-@BOTH
+@pytest.mark.parametrize("name", [further("extra_newton"), "auto_extra_newton"])
 def test_weight_decay_and_clipping_reach_the_regularised_optimum(data_dir, name):
     (X, y), (oracle, x0, optimum) = load("a1a"), problem("a1a-1e-4")
     X, y = jnp.asarray(X.toarray()), jnp.asarray(y)

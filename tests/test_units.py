@@ -11,12 +11,16 @@ from experiments import trust
 from extranewton_jax.transforms import eval_params
 from tests import reference
 from tests.test_transforms import loss, train
+from tests.tiers import further
 
 F = reference.Logistic()
 UNITS = np.array([1e-8, 3e7, 1.0, 2e-3, 5e4, 7e-6])
 
 
-@pytest.mark.parametrize(("dtype", "solver", "boxed"), trust.SETTINGS)
+@pytest.mark.parametrize(
+    ("dtype", "solver", "boxed"),  # The usual four hold each pair of values.
+    [case if i.bit_count() % 2 == 0 else further(*case) for i, case in enumerate(trust.SETTINGS)],
+)
 def test_random_problems_in_random_units(dtype, solver, boxed):
     for seed in range(25):
         outcome = trust.draw(seed, dtype, solver, boxed)

@@ -8,6 +8,7 @@ import pytest
 import extranewton_jax as xn
 from extranewton_jax.transforms import eval_params
 from tests.test_transforms import F, loss, train
+from tests.tiers import further
 
 WEIGHTS = np.arange(1.0, 7)
 
@@ -21,7 +22,7 @@ def check(function, theta, rtol=1e-5, h=1e-6):
 
 
 @pytest.mark.parametrize(
-    ("boxed", "solver", "batch_size"), [(False, "matrix_free", None), (True, "dense", 20)]
+    ("boxed", "solver", "batch_size"), [(False, "matrix_free", None), further(True, "dense", 20)]
 )
 def test_the_papers_method_in_its_hyperparameters_and_start(boxed, solver, batch_size):
     def end(theta):
@@ -52,7 +53,7 @@ def test_the_optax_form_in_its_step_size():
     check(end, [0.7, 3.0])
 
 
-@pytest.mark.parametrize("name", ["extra_newton", "auto_extra_newton"])
+@pytest.mark.parametrize("name", ["extra_newton", further("auto_extra_newton")])
 def test_the_optax_form_from_a_start_that_is_already_optimal(name):
     def end(theta):
         def distance(x):
@@ -67,6 +68,7 @@ def test_the_optax_form_from_a_start_that_is_already_optimal(name):
     np.testing.assert_allclose(forward, 4, rtol=0.5 if name == "extra_newton" else 1e-4)
 
 
+@pytest.mark.thorough
 def test_the_default_under_noise_follows_the_minimum():
     def end(l2):
         oracle = xn.oracles.minibatch(lambda x, batch: loss(x, batch, l2), (F.X, F.y), 30)
