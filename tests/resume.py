@@ -4,40 +4,16 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
-import optax
 import orbax.checkpoint as ocp
 from flax import serialization
 
 import extranewton_jax as xn
-from tests import reference
+from tests.released.runs import RUNS, chained
 
-F = reference.Logistic()
-
-
-def pure():
-    method = xn.extra_newton(xn.problems.logistic(F.X, F.y, F.l2, 10), xn.sets.Ball(1.0))
-    return method.init(
-        jnp.zeros(6)
-    ), lambda state: xn.run(method, state, jax.random.key(0), 7).state
-
-
-def chained():
-    oracle = xn.problems.logistic(F.X, F.y, batch_size=10)
-    opt = optax.chain(optax.add_decayed_weights(0.01), xn.transforms.auto_extra_newton())
-
-    def step(_, carry):
-        params, state, i = carry
-        key = jax.random.key(i)
-        grads = oracle.grad(params, key)
-        updates, state = opt.update(grads, state, params, value_fn=oracle.value, key=key)
-        return optax.apply_updates(params, updates), state, i + 1
-
-    start = jnp.zeros(6), opt.init(jnp.zeros(6)), jnp.int32(0)
-    return start, jax.jit(lambda carry: jax.lax.fori_loop(0, 7, step, carry))
-
-
-KINDS = {"pure": pure, "chained": chained}
+KINDS = {
+    "pure": RUNS["plain"],
+    "chained": lambda: chained(xn.transforms.auto_extra_newton(), 10, 7),
+}
 
 
 def save(folder, state):

@@ -9,6 +9,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from extranewton_jax.base.tracing import program_of
+
 T = TypeVar("T")
 
 
@@ -19,8 +21,7 @@ def hoisted(fn: Callable[..., Any], *examples: Any) -> Partial:
     `jax.closure_convert` would leave those of integers and keys behind.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
-    # Newer releases of JAX return the program itself, and older ones a wrapper.
-    program: Any = getattr(traced, "jaxpr", traced)
+    program = program_of(traced)
     structure: Any = jax.tree.structure(shapes)
 
     def evaluate(consts: Any, *args: Any) -> Any:

@@ -7,6 +7,11 @@ from typing import Any
 import jax
 
 
+def program_of(traced: Any) -> Any:
+    """The jaxpr of a trace. Newer releases of JAX return it bare, and older ones in a wrapper."""
+    return getattr(traced, "jaxpr", traced)
+
+
 def depends_on_first(fn: Callable[..., Any], *examples: Any) -> bool:
     """Whether what `fn` returns may depend on its first argument; True where that is not known.
 
@@ -16,11 +21,9 @@ def depends_on_first(fn: Callable[..., Any], *examples: Any) -> bool:
     """
     traced = jax.make_jaxpr(fn)(*examples)
     count = len(jax.tree.leaves(examples[0]))
-    # Newer releases of JAX return the program itself, and older ones a wrapper.
-    program = getattr(traced, "jaxpr", traced)
     for find_used in (_used_after_pruning, _used_at_top_level):
         try:
-            return any(find_used(program)[:count])
+            return any(find_used(program_of(traced))[:count])
         except (ImportError, AttributeError, TypeError, ValueError):
             continue
     return True
@@ -45,7 +48,7 @@ def _used_at_top_level(program: Any) -> list[bool]:
 
 def equations(program: Any) -> Iterator[Any]:
     """Those of a traced program, with those of every loop, branch and call."""
-    for equation in getattr(program, "jaxpr", program).eqns:
+    for equation in program_of(program).eqns:
         yield equation
         for part in jax.tree.leaves(equation.params):
             if hasattr(part, "eqns"):

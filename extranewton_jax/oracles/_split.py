@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.tracing import program_of
 from extranewton_jax.linalg.matrices import DenseMatrix, Matrix
 from extranewton_jax.linalg.vectors import Linear, as_matrix
 from extranewton_jax.oracles._chunks import weighted_sum
@@ -58,8 +59,7 @@ def split(
 ) -> Split | None:
     """`loss(x, row)` cut at the leaf at `place`, if it can be. `row` is a batch of one row."""
     traced, given = jax.make_jaxpr(loss)(x, row), jax.tree.leaves(row)
-    # Newer releases of JAX return the program itself, and older ones a wrapper.
-    program: Any = getattr(traced, "jaxpr", traced)
+    program = program_of(traced)
     inputs = program.invars[-len(given) :]
     own, of_row, free, sizes = inputs[place], set(map(id, inputs)), [], []
     for equation in program.eqns:
