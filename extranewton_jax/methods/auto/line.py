@@ -81,7 +81,9 @@ def follow(
     x, level = model.x, jnp.maximum(jnp.abs(model.value), step.promised)
     # On such a tail the slope along the ray is f times the margin, which is about log(1/f).
     tail = jnp.abs(jnp.sum(model.gradient * x)) < -MARGIN * math.log(f.eps) * level
-    vanished = tail & (level < f.eps * model.decrease) & ~course.single
+    # A quadratic form near zero is all rounding, and so would the value on the ray be.
+    vanished = (level < f.eps * model.decrease) & (level > model.cancellation)
+    vanished &= tail & ~course.single
 
     def attempt(c: _Line) -> _Line:
         outward = c.outward

@@ -11,10 +11,13 @@ from extranewton_jax.linalg.curvature import Curvature, Minorant
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods.auto import metric
+from extranewton_jax.methods.auto.trial import Trial
 from extranewton_jax.methods.objective import Objective
 
 COLLAPSE = 10.0
 """Curvature that falls by this factor in one step has collapsed; its estimate is steadier."""
+LUCK = 1000.0
+"""The rounding of f may be this many times an error that was seen, which chance can make small."""
 
 
 class Sample(NamedTuple):
@@ -36,6 +39,7 @@ class Memory(NamedTuple):
     height: jax.Array  # positive, and of the size of the changes of f that are in prospect
     models: jax.Array  # how many there were
     valley: Any  # a real slope has been found along a direction with next to no curvature
+    coarseness: jax.Array  # how much of the rounding that cancelling terms would cause f may have
 
 
 class Model(NamedTuple):
@@ -74,6 +78,15 @@ class Model(NamedTuple):
     cancellation: jax.Array
     finite: jax.Array
     memory: Memory
+
+    @property
+    def excused(self) -> jax.Array:
+        """The largest slope along a flat direction that may be rounding.
+
+        That is the jitter, as in the null space of a singular quadratic form. But not in a valley,
+        where the jitter has grown with the distance travelled, nor where no terms cancel.
+        """
+        return self.noise + choose(self.memory.valley, 0, self.memory.coarseness) * self.jitter
 
 
 class Readings(NamedTuple):
@@ -123,6 +136,7 @@ def build(
         0 * (read.jitter + terms),
     )
     rounding = rounding_level(f.eps, jnp.abs(value)) + rounded
+    cancelling = quadratic + jnp.minimum(decrease, travelled)
     unsteady = (memory.diagonal > COLLAPSE * diagonal) | (memory.models == 0)
     resolved = float(jnp.finfo(x.dtype).eps) * metric.completed(scale, read.size, height)
     return Model(
@@ -131,7 +145,24 @@ def build(
         *(unsteady, read.least + resolved, read.minorant(resolved), read.ulp, read.jitter),
         noise=rounding_level(f.layout.leaf_eps(f.eps), terms),
         rounding=rounding,
-        cancellation=rounding + rounding_level(f.eps, quadratic + jnp.minimum(decrease, travelled)),
+        cancellation=rounding + memory.coarseness * rounding_level(f.eps, cancelling),
         finite=jnp.isfinite(faults),
-        memory=Memory(shape, diagonal, extent, height, count, memory.valley),
+        memory=Memory(shape, diagonal, extent, height, count, memory.valley, memory.coarseness),
     )
+
+
+def sharpened(f: Objective, model: Model, trial: Trial) -> Model:
+    """`model` with less rounding, if f has fallen to `trial` just as the two gradients say.
+
+    A stiff term in residuals, such as a quadratic penalty, has the model of a quadratic form but
+    next to none of its rounding. It must not excuse the slopes of the other terms.
+    """
+    if not f.steady:
+        return model
+    fall, cancelled = model.value - trial.value, model.cancellation - model.rounding
+    trapezium = jnp.sum((model.gradient + trial.gradient) * (model.x - trial.x)) / 2
+    error = jnp.abs(fall - trapezium + f.penalty_change(model.x, trial.x))
+    error += f.eps * jnp.abs(model.value)
+    share = choose(error < fall, jnp.minimum(ratio(LUCK * error, cancelled, 1.0), 1), 1)
+    memory = model.memory._replace(coarseness=share * model.memory.coarseness)
+    return model._replace(cancellation=model.rounding + share * cancelled, memory=memory)

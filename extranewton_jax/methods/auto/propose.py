@@ -9,12 +9,19 @@ from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import cast_like, choose, select, with_tangent
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.curvature import Operator
-from extranewton_jax.linalg.vectors import ratio
+from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto import damping, interleave, state, stopping
 from extranewton_jax.methods.auto.line import Course, Evaluate
 from extranewton_jax.methods.auto.metric import with_diagonal
-from extranewton_jax.methods.auto.model import Model, Readings, Sample, build, first_guess
+from extranewton_jax.methods.auto.model import (
+    Model,
+    Readings,
+    Sample,
+    build,
+    first_guess,
+    sharpened,
+)
 from extranewton_jax.methods.auto.search import Search, search
 from extranewton_jax.methods.auto.state import FORCING, TO_BOUNDARY, Newton
 from extranewton_jax.methods.auto.trial import no_step, no_trial
@@ -113,12 +120,16 @@ def _plan(
 
 def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     """The accuracy of an iterative solve: rough, unless it may be the last."""
-    unsolved = stopping.bounded(model, c.flattest, jnp.sum(stopping.concealed(model, c.flattest)))
+    steepest = jnp.abs(c.flattest) + model.jitter  # which was taken off it as rounding
+    unsolved = stopping.bounded(model, c.flattest, jnp.sum(stopping.concealed(model, steepest)))
     needed = FORCING[1] * jnp.sqrt(ratio(goal.hidden, unsolved, 1.0))
     tightest = float(jnp.finfo(needed.dtype).eps) ** 0.5
     # A last solve also polishes the answer, unless the last but one has done so already.
     loosest = jnp.clip(FORCING[0] * jnp.sqrt(ratio(goal.hidden, unsolved)), *FORCING)
-    return choose(c.accuracy > 0, c.accuracy, jnp.clip(needed, tightest, loosest))
+    wanted = choose(c.accuracy > 0, c.accuracy, jnp.clip(needed, tightest, loosest))
+    # A solve for what is only rounding would wander off along any level direction of f.
+    rounding, slope = sums(*(v / model.metric * v for v in (model.excused, model.gradient)))
+    return jnp.maximum(wanted, FORCING[1] * jnp.sqrt(ratio(rounding, slope)))
 
 
 def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
@@ -143,7 +154,7 @@ def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
 
 def _settle(f: Objective, c: Newton, plan: _Plan, found: Search) -> Newton:
     """The state after a search for Newton's step."""
-    model, step, trial = plan.model, found.step, found.trial
+    model, step, trial = sharpened(f, plan.model, found.trial), found.step, found.trial
     evidence, negligible, incomplete = stopping.weigh(f, model, plan.goal, step, trial, c.origin)
     # A search that began with heavy damping has not looked for negative curvature.
     searched = plan.damping <= stopping.least_damping(f)

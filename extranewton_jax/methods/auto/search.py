@@ -127,7 +127,7 @@ def _decide(
         error = jnp.abs(1 - trial.agreement)
         relax = better & trial.verified & course.eager & (c.rejections == 0)
         relax &= (trial.agreement > 0.5) & (step.damped_share > WORTH_SOLVING * error + least)
-        relax &= model.memory.valley | jnp.any(jnp.abs(step.leftover) > model.jitter + model.noise)
+        relax &= model.memory.valley | jnp.any(jnp.abs(step.leftover) > model.excused)
     factor = SHORTENING * jnp.exp2(jnp.minimum(jnp.maximum(c.rejections - WARY, 0), 8))
     # A factorisation that fails says nothing of how far off it was.
     raised = choose(convex, stiffer(step, factor), jnp.maximum(factor * c.damping, f.eps))

@@ -86,19 +86,17 @@ def goal_at(f: Objective, model: Model, tol: Any) -> Goal:
     level = jnp.maximum(jnp.abs(model.value), float(jnp.finfo(model.x.dtype).tiny) ** 0.6)
     gap = tol * jnp.minimum(level, model.decrease) if f.oracle.has_value else 0 * tol
     resolution = tol * (jnp.abs(model.x) + f.eps**0.5 * model.memory.extent) + model.ulp
-    return Goal(
-        tol, gap, resolution, gap + jnp.sum(model.memory.diagonal * resolution * resolution)
-    )
+    slight = jnp.sum(model.memory.diagonal * resolution * resolution)
+    if f.oracle.has_value:
+        # Where f is stiff, such moves change it by much. That may pass only if f is about zero.
+        vanished = level <= jnp.minimum(slight, tol * tol * model.decrease)
+        slight = choose(vanished, slight, jnp.minimum(slight, tol * level))
+    return Goal(tol, gap, resolution, gap + slight)
 
 
 def concealed(model: Model, gradient: jax.Array) -> jax.Array:
-    """For each unknown, the decrease that an unsolved `gradient` stands for at worst.
-
-    A slope no larger than the gradient's jitter is rounding, as in the null space of a singular
-    quadratic form. But not in a valley, where the jitter has grown with the distance travelled.
-    """
-    excused = model.noise + choose(model.memory.valley, 0, model.jitter)
-    excess = jnp.maximum(jnp.abs(gradient) - excused, 0)
+    """For each unknown, the decrease that an unsolved `gradient` stands for at worst."""
+    excess = jnp.maximum(jnp.abs(gradient) - model.excused, 0)
     return excess / model.least * excess / 2
 
 
@@ -118,20 +116,65 @@ def _vast(like: jax.Array) -> float:
     return float(jnp.finfo(like.dtype).max) ** 0.4
 
 
-def _runaway(
-    f: Objective, model: Model, trial: Trial, drift: jax.Array, home: jax.Array, huge: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+class _Tally(NamedTuple):
+    """What a step comes to, summed over the unknowns in one pass."""
+
+    hidden: jax.Array  # the decrease that its unsolved slopes may conceal
+    length: jax.Array  # its square in the Hessian's diagonal, where more than rounding pulls
+    span: jax.Array  # and that of the point itself
+    drift: jax.Array  # the change of f that the gradient's jitter stands for, since the start
+    home: jax.Array  # and over the start's own size
+    along: jax.Array  # the rounding of the slope along the step
+    # The others count the unknowns that:
+    straying: jax.Array  # move by more than their resolution
+    moving: jax.Array  # do so, pulled by more than rounding
+    sloped: jax.Array  # are pulled by clearly more
+    unsolved: jax.Array  # keep a slope that is clearly not excused
+    escaping: jax.Array  # are leaving a point of huge curvature
+    huge: jax.Array  # are vast at the trial point
+
+
+def _tally(model: Model, goal: Goal, step: Step, trial: Trial, origin: jax.Array) -> _Tally:
+    x, diagonal = model.x, model.memory.diagonal
+    move, pull = jnp.abs(step.lead - x), jnp.abs(step.leftover - step.image)
+    rounding = model.jitter + model.noise
+    felt, straying = pull > rounding, move > goal.resolution
+    size = jnp.maximum(jnp.abs(x), goal.tol**0.5 * model.memory.extent)
+    terms = _Tally(
+        hidden=concealed(model, step.leftover),
+        length=choose(felt, diagonal * move * move, 0),
+        span=diagonal * size * size,
+        drift=model.jitter * jnp.abs(x - origin),
+        home=model.jitter * jnp.abs(origin),
+        along=rounding * move,
+        straying=straying,
+        moving=felt & straying,
+        sloped=pull > UNDERESTIMATE * rounding,
+        unsolved=jnp.abs(step.leftover) > UNDERESTIMATE * model.excused,
+        escaping=model.unsteady & (jnp.abs(step.lead) > 2 * jnp.abs(x)),
+        huge=jnp.abs(trial.x) > _vast(x),
+    )
+    return _Tally(*sums(*(term.astype(x.dtype) for term in terms)))
+
+
+def _runaway(f: Objective, model: Model, trial: Trial, n: _Tally) -> tuple[jax.Array, jax.Array]:
     """Whether the run is lost, and whether f seems to have no minimum.
 
     Far enough along a direction too flat to resolve, rounding outgrows the slope that led there.
-    `drift` is the change of f that the gradient's jitter stands for over the way from the start,
-    and `home` that over the start's own size. `huge` says that the trial point is vast.
     """
-    lost = drift > jnp.maximum(UNDERESTIMATE / 2 * model.decrease, home)
+    lost = n.drift > jnp.maximum(UNDERESTIMATE / 2 * model.decrease, n.home)
     lost &= model.decrease > _coarsest(f, jnp.abs(model.value))
     plunged = model.value < -(1 - f.eps**0.25) * model.decrease
-    overflowing = trial.verified & ((trial.value < -_vast(model.x)) | huge) & (model.decrease > 0)
+    overflowing = (trial.value < -_vast(model.x)) | (n.huge > 0)
+    overflowing &= trial.verified & (model.decrease > 0)
     return lost, trial.endless | lost & plunged | overflowing
+
+
+def _spent(f: Objective, model: Model, goal: Goal, promised: jax.Array, n: _Tally) -> jax.Array:
+    """Terms that cancel inside f can make its values seem to verify a step that is all rounding."""
+    share = jnp.maximum(goal.tol**2, _coarsest(f, 1))
+    share *= choose(n.straying > 0, model.memory.coarseness, 1)
+    return promised <= jnp.maximum(share * model.decrease, model.cancellation)
 
 
 def weigh(
@@ -141,50 +184,36 @@ def weigh(
 
     The last is the ratio of what damping and a rough solve may hide to what would not matter.
     """
-    x, diagonal, extent = model.x, model.memory.diagonal, model.memory.extent
-    move, pull = jnp.abs(step.lead - x), jnp.abs(step.leftover - step.image)
-    rounding = model.jitter + model.noise
-    felt, size = pull > rounding, jnp.maximum(jnp.abs(x), goal.tol**0.5 * extent)
-    limit = _vast(x)
-    hidden, length, span, moving, sloped, unsolved, escaping, huge, drift, home, along = sums(
-        concealed(model, step.leftover),
-        choose(felt, diagonal * move * move, 0),
-        diagonal * size * size,
-        (felt & (move > goal.resolution)).astype(x.dtype),
-        (pull > UNDERESTIMATE * rounding).astype(x.dtype),
-        (jnp.abs(step.leftover) > UNDERESTIMATE * rounding).astype(x.dtype),
-        (model.unsteady & (jnp.abs(step.lead) > 2 * jnp.abs(x))).astype(x.dtype),
-        (jnp.abs(trial.x) > limit).astype(x.dtype),
-        model.jitter * jnp.abs(x - origin),
-        model.jitter * jnp.abs(origin),
-        rounding * move,
-    )
+    x, diagonal, n = model.x, model.memory.diagonal, _tally(model, goal, step, trial, origin)
+    move, rounding = jnp.abs(step.lead - x), model.jitter + model.noise
     promised, gap = jnp.maximum(step.promised, step.curvature / 2), goal.gap
     if f.is_restricted:  # What the set balances is large, and multiplies the rounding of the step.
         gap += jnp.sum(choose(move > 0, jnp.abs(model.gradient) * model.ulp, 0))
-    small = (promised <= gap) & (length <= goal.tol * span)
-    # Terms that cancel inside f can make its values seem to verify a step that is all rounding.
-    spent = promised <= jnp.maximum(goal.tol**2, _coarsest(f, 1)) * model.decrease
-    still = (moving == 0) & (~trial.verified | spent)
+    small = (promised <= gap) & (n.length <= goal.tol * n.span)
+    still = (n.moving == 0) & (~trial.verified | _spent(f, model, goal, promised, n))
     still |= jnp.abs(model.value) + promised < goal.gap  # f has underflowed
-    incomplete = choose(hidden > 0, hidden / jnp.maximum(goal.hidden, promised), 0)
-    complete = bounded(model, step.leftover, hidden) <= jnp.maximum(goal.hidden, promised)
-    lost, unbounded = _runaway(f, model, trial, drift, home, huge > 0)
-    judged = (trial.verified | trial.unresolved) & step.solved & (escaping == 0)
-    level = (sloped == 0) & (promised <= gap + model.cancellation)
-    matters = (move > jnp.abs(x)) | (diagonal * move * extent > goal.gap)
+    allowed = jnp.maximum(goal.hidden, promised)
+    complete = bounded(model, step.leftover, n.hidden) <= allowed
+    # Where damping alone has set the length of a step down a real slope, its end is no minimum.
+    creeping = (n.hidden > 0) & (step.curvature < step.blur)
+    creeping &= promised > jnp.maximum(gap, goal.hidden)
+    lost, unbounded = _runaway(f, model, trial, n)
+    judged = (trial.verified | trial.unresolved) & step.solved
+    judged &= (n.escaping == 0) & ~creeping & ~lost
+    level = (n.sloped == 0) & (promised <= gap + model.cancellation)
+    matters = (move > jnp.abs(x)) | (diagonal * move * model.memory.extent > goal.gap)
     forecast = diagonal * move + jnp.abs(step.image)
     evidence = Evidence(
-        stationary=(small | still) & complete & judged & ~lost,
-        advancing=(escaping > 0) | trial.verified & (promised > UNDERESTIMATE * model.rounding),
-        valley=(unsolved > 0) & (step.curvature < VALLEY * step.blur),
-        at_floor=level & (~model.memory.valley | complete) & judged & ~lost,
+        stationary=(small | still) & complete & judged,
+        advancing=(n.escaping > 0) | trial.verified & (promised > UNDERESTIMATE * model.rounding),
+        valley=(n.unsolved > 0) & (step.curvature < VALLEY * step.blur),
+        at_floor=level & (complete | (n.unsolved == 0)) & judged,
         concave=False,
         unbounded=unbounded,
-        slack=choose(matters, PERSISTENCE * forecast + rounding, limit**2),
-        slack_along=PERSISTENCE * jnp.maximum(step.slope, step.curvature) + along,
+        slack=choose(matters, PERSISTENCE * forecast + rounding, _vast(x) ** 2),
+        slack_along=PERSISTENCE * jnp.maximum(step.slope, step.curvature) + n.along,
     )
-    return evidence, small | still, incomplete
+    return evidence, small | still, choose(n.hidden > 0, n.hidden / allowed, 0)
 
 
 def inspect(f: Objective, model: Model, hessian: Curvature, evidence: Evidence) -> Evidence:

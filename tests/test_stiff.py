@@ -1,0 +1,82 @@
+"""Where one term is far stiffer than the rest, its rounding must not excuse their slopes."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import extranewton_jax as xn
+from tests.test_minimize import quadratic_form
+from tests.tiers import crossed
+
+SEEDS = range(10)
+MANY = range(100)  # enough that a share of them is the same on any processor
+everywhere = crossed(dtype=[np.float64, np.float32], solver=["dense", "matrix_free"])
+
+
+def drawn(seed, dtype):
+    """Five equations in twenty unknowns, and a centre that does not meet them."""
+    rng = np.random.default_rng(seed)
+    return [rng.normal(size=shape).astype(dtype) for shape in ((5, 20), 5, 20)]
+
+
+def penalised(x, A, b, centre, weight):
+    return weight * jnp.sum((A @ x - b) ** 2) + jnp.sum((x - centre) ** 2)
+
+
+def excess(x, A, b, centre, weight):
+    """How far `penalised` is above its minimum, as a share of it."""
+    x, A, b, centre = (np.asarray(v, float) for v in (x, A, b, centre))
+    missed = A @ centre - b
+    least = missed @ np.linalg.solve(A @ A.T + np.eye(5) / float(weight), missed)
+    return float(penalised(x, A, b, centre, float(weight))) / least - 1
+
+
+@everywhere
+def test_a_heavy_quadratic_penalty_is_solved_or_not_claimed(dtype, solver):
+    eps = np.finfo(dtype).eps
+    for seed in SEEDS:
+        for stiffness in (1e-4, 1e-3, 1e-2, 1e-1):  # the weight, in units of 1 / eps
+            args = *drawn(seed, dtype), dtype(stiffness / eps)
+            result = xn.minimize(penalised, np.zeros(20, dtype), args=args, solver=solver)
+            assert result.success or stiffness > 1e-3, (seed, stiffness)
+            assert not result.success or excess(result.params, *args) < 1e-3, (seed, stiffness)
+
+
+def test_a_kink_along_a_subspace_is_not_claimed():
+    def f(x, A, b, centre):
+        return 100 * jnp.linalg.norm(A @ x - b) + jnp.sum((x - centre) ** 2)
+
+    claimed = 0
+    for seed in MANY:
+        A, b, centre = drawn(seed, np.float32)
+        result = xn.minimize(f, np.zeros(20, np.float32), args=(A, b, centre))
+        least = np.sum(np.linalg.lstsq(A, A @ centre - b)[0] ** 2)  # The penalty is exact.
+        claimed += bool(result.success and result.value > 1.01 * least)
+    assert claimed <= 0.1 * len(MANY)  # In float32 the kink is a few ulps wide, and chance can hide it.
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_singular_form_with_its_minimum_at_zero_is_not_unbounded(dtype):
+    statuses = []
+    for seed in MANY:
+        rng = np.random.default_rng(seed)
+        B, start = rng.normal(size=(20, 50)).astype(dtype), rng.normal(size=50).astype(dtype)
+        args = B.T @ B, np.zeros(50, dtype), dtype(0)
+        statuses.append(xn.minimize(quadratic_form, start, args=args).status)
+    # Rounded to `dtype`, the matrix is indefinite by an ulp, so a rare verdict of that is right.
+    assert statuses.count(xn.Status.CONVERGED) >= 0.8 * len(MANY)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_close_fit_with_level_directions_converges(dtype):
+    def f(x, A, b):
+        return jnp.sum((A @ x - b) ** 2)
+
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        A = (rng.normal(size=(60, 10)) @ rng.normal(size=(10, 20))).astype(dtype)
+        b = (A @ rng.normal(size=20) + 1e-3 * rng.normal(size=60)).astype(dtype)
+        result = xn.minimize(f, np.zeros(20, dtype), args=(A, b), solver="matrix_free")
+        fitted = A @ np.linalg.lstsq(A.astype(float), b, rcond=1e-5)[0]
+        assert result.success, seed
+        assert np.abs(A @ result.params - fitted).max() < 1e2 * np.finfo(dtype).eps * abs(b).max()
