@@ -3,7 +3,6 @@
 import sys
 from pathlib import Path
 
-import jax
 import orbax.checkpoint as ocp
 from flax import serialization
 
@@ -23,7 +22,6 @@ def save(folder, state):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     (start, advance), folder = KINDS[sys.argv[1]](), Path(sys.argv[2])
     restored = {
         "flax": serialization.from_bytes(start, (folder / "state.flax").read_bytes()),

@@ -106,7 +106,8 @@ def test_vmap_of_a_training_loop_over_seeds_and_exponents():
 
 
 @pytest.mark.parametrize("kind", ["pure", further("chained")])
-def test_a_run_restored_in_a_new_process_ends_bit_for_bit(kind, tmp_path):
+def test_a_run_restored_in_a_new_process_ends_bit_for_bit(kind, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "1")  # before the child's imports make any arrays
     start, advance = resume.KINDS[kind]()
     halfway = advance(start)
     resume.save(tmp_path, halfway)
