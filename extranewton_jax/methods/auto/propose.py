@@ -128,8 +128,9 @@ def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     loosest = jnp.clip(FORCING[0] * jnp.sqrt(ratio(goal.hidden, unsolved)), *FORCING)
     wanted = choose(c.accuracy > 0, c.accuracy, jnp.clip(needed, tightest, loosest))
     # A solve for what is only rounding would wander off along any level direction of f.
-    rounding, slope = sums(*(v / model.metric * v for v in (model.excused, model.gradient)))
-    return jnp.maximum(wanted, FORCING[1] * jnp.sqrt(ratio(rounding, slope)))
+    idle = jnp.minimum(FORCING[1] * model.excused, jnp.abs(model.gradient))
+    rounding, slope = sums(*(v / model.metric * v for v in (idle, model.gradient)))
+    return jnp.maximum(wanted, jnp.sqrt(ratio(rounding, slope)))
 
 
 def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
