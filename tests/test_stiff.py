@@ -1,5 +1,6 @@
 """Where one term is far stiffer than the rest, its rounding must not excuse their slopes."""
 
+import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,6 +43,26 @@ def test_a_heavy_quadratic_penalty_is_solved_or_not_claimed(dtype, solver):
             assert not result.success or excess(result.params, *args) < 1e-3, (seed, stiffness)
 
 
+@everywhere
+def test_a_heavy_quadratic_penalty_in_a_box(dtype, solver):
+    box, eps = xn.sets.Box(-1.0, 1.0), np.finfo(dtype).eps
+    solved = 0
+    for seed in SEEDS:
+        A, _, centre = drawn(seed, dtype)
+        b, weight = A @ np.full(20, 0.25, dtype), dtype(1e-2 / eps)
+        args = A, b, centre, weight
+        result = xn.minimize(
+            penalised, np.zeros(20, dtype), args=args, constraint=box, solver=solver
+        )
+        # So heavy a penalty is as good as a constraint.
+        x = cp.Variable(20)
+        limits = [A @ x == b, cp.abs(x) <= 1]
+        least = cp.Problem(cp.Minimize(cp.sum_squares(x - centre)), limits).solve()
+        assert not result.success or result.value < (1 + 1e-3) * least, seed
+        solved += bool(result.success)
+    assert solved > len(SEEDS) / 2
+
+
 def test_a_kink_along_a_subspace_is_not_claimed():
     def f(x, A, b, centre):
         return 100 * jnp.linalg.norm(A @ x - b) + jnp.sum((x - centre) ** 2)
@@ -52,7 +73,9 @@ def test_a_kink_along_a_subspace_is_not_claimed():
         result = xn.minimize(f, np.zeros(20, np.float32), args=(A, b, centre))
         least = np.sum(np.linalg.lstsq(A, A @ centre - b)[0] ** 2)  # The penalty is exact.
         claimed += bool(result.success and result.value > 1.01 * least)
-    assert claimed <= 0.1 * len(MANY)  # In float32 the kink is a few ulps wide, and chance can hide it.
+    assert claimed <= 0.1 * len(
+        MANY
+    )  # In float32 the kink is a few ulps wide, and chance can hide it.
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import long_loop, loop, select
+from extranewton_jax.base.control import choose, long_loop, loop, select
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm, probe, ratio, sums
@@ -62,6 +62,8 @@ class _Carry(NamedTuple):
     hold: Any  # the last step met new limits: stay on their face, or the iterates would zigzag
     credit: Any  # how far q is below a running mean of its values
     residual: jax.Array
+    left: jax.Array  # by the last solve; unlike the residual, it is free of the rounding of x
+    polished: Any  # that solve went as far as is sought, or began under that rounding
     error: jax.Array
     stiffness: jax.Array
     damping: jax.Array
@@ -102,6 +104,8 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
     z = q.center - q.slope
     mapping = q.slope + (z - p.prox(z, one))
     target = tol * jnp.sqrt(jnp.sum(mapping * mapping / p.diagonal))
+    noise = jnp.inf if q.noise is None else jnp.sqrt(jnp.sum(q.noise * q.noise / p.diagonal))
+    sought = jnp.maximum(target, noise)
 
     def step(c: _Carry) -> _Carry:
         at, products = _gradient_step(p, c.at, c.stiffness, ~c.hold)
@@ -116,13 +120,16 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
         )
         rounding = rounding_level(eps, own + jnp.minimum(blurred, own / eps**0.25)) / 2
         stagnant = (error <= _STAGNATION * rounding) & (error >= c.error / 2) & ~c.hold
-        exact = ((error <= rounding) & ~first) | stagnant | (error == 0)
+        # The rounding of x, in stiff directions, can cover a real slope in the others.
+        covered, excused = (error <= rounding) | stagnant, (error <= noise) & ~first
+        exact = covered & (excused | c.polished)
         done = exact | (error <= target)
 
         # With little slope to follow, conjugate gradients could not tell a saddle from a minimum.
         inspect = done & (travelled <= eps**0.25 * own) & (not is_convex(q))
         rhs = jnp.where(inspect, probe(residual), jnp.where(done, 0, -residual))
-        accuracy = jnp.clip(ratio(target, 2 * error), c.accuracy, _LOOSEST)
+        aim, finest = choose(covered, sought, target), choose(covered, eps**0.5, c.accuracy)
+        accuracy = jnp.clip(ratio(aim, 2 * error), finest, _LOOSEST)
         damping = jnp.where(done, 0, c.damping) * p.diagonal
         accuracy = jnp.where(inspect, _INSPECTION, accuracy)
         solved = face_step(
@@ -137,10 +144,13 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
         new, length, trials = _search(p, at, move, shift, credit, ~done & (solved.concavity == 0))
 
         changes = move, new.x - at.x, new.x - at.x - move
-        slope, squared, taken, bent = sums(rhs * move, *(p.diagonal * v * v for v in changes))
+        left = -damping * move - (0 if solved.residual is None else solved.residual)
+        lengths = (p.diagonal * v * v for v in changes)
+        slope, unsolved, squared, taken, bent = sums(rhs * move, left * left / p.diagonal, *lengths)
         straight = bent <= _LOOSEST**2 * c.accuracy**2 * squared + rounding**2
         curved = not p.polyhedral and length == 1  # There, every step bends.
-        hold = ~(straight & (length == 1)) & (p.polyhedral | ~c.hold)
+        whole = straight & (length == 1)
+        hold = ~whole & (p.polyhedral | ~c.hold)
         if p.polyhedral:  # A rough solve does not show which way the face's own minimum lies.
             hold |= c.hold & (c.accuracy > jnp.maximum(_THOROUGH, ratio(target, error)))
         stiffer = c.damping + ratio(slope, squared) * (1 / length - 1)
@@ -150,7 +160,9 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
             new,
             hold & (taken > (_STAGNATION * rounding) ** 2),
             0 if p.polyhedral else _MEMORY * (credit - p.rise(at, new)),
-            jnp.where(exact, 0, residual),
+            choose(exact, choose(excused, 0, c.left), residual),
+            left,
+            whole & (covered | (unsolved <= sought**2)),
             error,
             jnp.where(c.hold, c.stiffness, jnp.maximum(at.stiffness / 2, 1)),
             jnp.where(length < 1, jnp.clip(stiffer, 0, 1), relaxed),
@@ -168,9 +180,8 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
     x, gradient = jnp.where(rise <= 0, warm, q.center), jnp.where(rise <= 0, gradient, q.slope)
     effort = Report.none(warm).plus(spent(0, 0, 1))
     at, zero = _Point(x, x, gradient, one), 0 * one
-    start = _Carry(
-        at, False, zero, mapping, jnp.inf * one, one, zero, _LOOSEST * one, False, effort
-    )
+    unknown = mapping, mapping, False, jnp.inf * one
+    start = _Carry(at, False, zero, *unknown, one, zero, _LOOSEST * one, False, effort)
     return long_loop(go_on, step, start)
 
 

@@ -11,13 +11,15 @@ from extranewton_jax.linalg.curvature import Curvature
 class Quadratic(NamedTuple):
     """q(x) = <slope, s> + ½ <(H + diag(shift)) s, s> with s = x − center, a point of the set.
 
-    `shift` is positive: a scalar, or one number for each coordinate.
+    `shift` is positive: a scalar, or one number for each coordinate. `noise` is how much of each
+    entry of `slope` may be rounding; by default, as much as the rounding of `center` causes.
     """
 
     slope: jax.Array
     curvature: Curvature
     shift: jax.Array
     center: jax.Array
+    noise: jax.Array | None = None
 
     def apply(self, v: jax.Array) -> jax.Array:
         """The product of q's Hessian with `v`."""

@@ -17,8 +17,8 @@ def root_of(metric: jax.Array) -> jax.Array:
 
 def scaled(q: Quadratic, root: jax.Array) -> Quadratic:
     """`q` as a function of u = root x."""
-    shift = q.shift / root / root
-    return Quadratic(q.slope / root, _scaled(q.curvature, root), shift, q.center * root)
+    shift, noise = q.shift / root / root, None if q.noise is None else q.noise / root
+    return Quadratic(q.slope / root, _scaled(q.curvature, root), shift, q.center * root, noise)
 
 
 def _scaled(h: Curvature, root: jax.Array) -> Curvature:

@@ -76,7 +76,7 @@ def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton,
     found = search(
         f,
         plan.model,
-        plan.quadratic._replace(curvature=hessian),
+        plan.quadratic._replace(curvature=hessian, noise=plan.model.excused),
         plan.course,
         plan.damping,
         accuracy=plan.accuracy,
