@@ -40,7 +40,8 @@ def after_search(
     good = trial.verified & (trial.agreement > GOOD) & (found.rejections == 0) & trusted
     heavy = step.damped_share > RELAXATION[1]
     factor = choose(heavy, relaxation(trial), jnp.maximum(relaxation(trial), enough))
-    factor = choose(good, factor, choose(trial.stretch < 0.5, TIGHTENING, jnp.ones_like(factor)))
+    short = (trial.stretch < 0.5) & ~trial.walled
+    factor = choose(good, factor, choose(short, TIGHTENING, jnp.ones_like(factor)))
     # A short step proves nothing while damping is heavy, so the next one has almost none.
     lowest = jnp.minimum(step.damping * enough, least_damping(f))
     return _bounded(choose(negligible & trusted, lowest, step.damping * factor))

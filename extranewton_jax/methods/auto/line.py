@@ -13,7 +13,8 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose, long_loop, select
 from extranewton_jax.linalg.vectors import between, ratio
-from extranewton_jax.methods.auto.model import Model
+from extranewton_jax.methods.auto import wall
+from extranewton_jax.methods.auto.model import Model, misfit_at
 from extranewton_jax.methods.auto.trial import Step, Trial, no_trial
 from extranewton_jax.methods.objective import Objective
 
@@ -59,7 +60,9 @@ class _Line(NamedTuple):
     stretch: jax.Array  # to try next
     low: jax.Array  # the bracket around the best length
     high: jax.Array
+    wall: wall.Wall | None  # as seen from the last point that was too far; it takes gradients
     values: Any
+    aimed: Any = False  # the next point is just inside that wall
     outward: Any = False  # the next point is far out along the ray
 
 
@@ -93,13 +96,17 @@ def follow(
         value, gradient = value_at(point)
         new = _judge(model, course, step, c, point, value, gradient)
         endless = outward & (value <= model.value) & jnp.all(2 * jnp.abs(point) >= jnp.abs(beyond))
+        misfit = c.best.misfit
+        if f.steady:
+            misfit = jnp.fmin(misfit, misfit_at(f, model, point, value, gradient))
         left = model.value - new.best.agreement * step.promised
         probe = vanished & ~outward & ~new.go_on & ((left >= COLLAPSE * level) | ~new.best.verified)
-        best = new.best._replace(endless=endless)
+        best = new.best._replace(endless=endless, misfit=misfit)
         return new._replace(go_on=new.go_on & ~outward, best=best, outward=probe)
 
     zero, still = jnp.zeros((), x.dtype), no_trial(f, x, model.value, model.gradient)
-    start = _Line(usable, still, course.fraction, zero, zero + jnp.inf, jnp.int32(0))
+    unseen = wall.Wall(zero, zero, zero) if f.steady else None
+    start = _Line(usable, still, course.fraction, zero, zero + jnp.inf, unseen, jnp.int32(0))
     end = long_loop(lambda c: c.go_on | c.outward, attempt, start)
     return end.best, end.values
 
@@ -117,13 +124,16 @@ def _judge(
     t, old, first = c.stretch, c.best, c.values == 0
     value = choose(jnp.isfinite(value), value, jnp.nan)
     decrease, gain = model.value - value, old.value - value
-    promised = t * (step.slope - t / 2 * step.curvature)
+    promised = step.promised_at(t)
     good = (promised > model.rounding) & (decrease > SUFFICIENT * promised)
-    coarse = jnp.maximum(jnp.abs(promised), -decrease) <= model.cancellation
+    # Rounding can leave x outside its set, and lower than any point in it. Going back costs that.
+    allowed = model.cancellation + choose(promised < 0, jnp.fmin(-promised, course.negligible), 0)
+    coarse = jnp.maximum(jnp.abs(promised), -decrease) <= allowed
     unresolved = first & ~good & (coarse | (decrease == 0))
     agreement = choose(first, jnp.fmin(jnp.fmax(ratio(decrease, promised), 0), 2), old.agreement)
     better = (~old.verified | (gain > model.rounding + t * t * step.blur)) & ~c.outward
-    new = Trial(value, point, t, agreement, old.verified | good, unresolved, False, gradient)
+    flags = old.verified | good, unresolved, False, c.aimed
+    new = Trial(value, point, t, agreement, *flags, old.misfit, gradient)
     best = select(better, new, old)
 
     # The length that lost becomes an end of the bracket.
@@ -140,9 +150,28 @@ def _judge(
     refine = (high - low > NARROW * best.stretch) & (step.damped_share > POOR_MODEL)
     improve = wanted & choose(first, fitted != 1, choose(high < jnp.inf, refine, double))
     retreat = ~unresolved & course.eager & (t > SHORTEST)
-    go_on = choose(best.verified, improve, retreat) & ~course.single & (c.values < MOST_VALUES)
+    go_on = choose(best.verified, improve, retreat)
     following = choose(best.verified, following, BACKTRACK * t)
-    return _Line(go_on, best, following, low, high, c.values + 1)
+    line = _Line(go_on, best, following, low, high, c.wall, c.values + 1)
+    if c.wall is not None:
+        line = _toward_wall(model, step, line, new, course.eager & ~unresolved)
+    return line._replace(go_on=line.go_on & ~course.single & (c.values < MOST_VALUES))
+
+
+def _toward_wall(model: Model, step: Step, c: _Line, tried: Trial, wanted: jax.Array) -> _Line:
+    """`c`, aimed just inside a wall if it has met one, however short that makes the step."""
+    assert c.wall is not None
+    t, found = tried.stretch, c.best.verified
+    far = (t > c.best.stretch) | ~found
+    fitted = wall.fit(model, step, tried)
+    seen = wall.Wall(*(choose(far, new, old) for new, old in zip(fitted, c.wall, strict=True)))
+    ahead = wall.lies_beyond(seen, model, step, c.best) & (seen.rest < c.high)
+    behind = (seen.foot > 0) & (seen.rest > 0) & (seen.rest < t)
+    aimed = wanted & choose(found, ahead, behind)
+    go_on = aimed | c.go_on & ~(found & c.best.walled)
+    aimed &= found | (seen.rest < c.stretch)
+    stretch = choose(aimed, seen.rest, c.stretch)
+    return c._replace(go_on=go_on, stretch=stretch, wall=seen, aimed=aimed)
 
 
 def _cubic_minimum(step: Step, decrease: jax.Array) -> jax.Array:

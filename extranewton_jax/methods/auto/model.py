@@ -11,7 +11,6 @@ from extranewton_jax.linalg.curvature import Curvature, Minorant
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods.auto import metric
-from extranewton_jax.methods.auto.trial import Trial
 from extranewton_jax.methods.objective import Objective
 
 COLLAPSE = 10.0
@@ -151,18 +150,22 @@ def build(
     )
 
 
-def sharpened(f: Objective, model: Model, trial: Trial) -> Model:
-    """`model` with less rounding, if f has fallen to `trial` just as the two gradients say.
+def misfit_at(
+    f: Objective, model: Model, x: jax.Array, value: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """How far the fall of f to `x` is from what the two gradients say; infinite if that is all."""
+    fall, trapezium = model.value - value, jnp.sum((model.gradient + gradient) * (model.x - x)) / 2
+    error = jnp.abs(fall - trapezium + f.penalty_change(model.x, x)) + f.eps * jnp.abs(model.value)
+    return choose(error < fall, error, jnp.inf)
+
+
+def sharpened(model: Model, misfit: jax.Array) -> Model:
+    """`model` with less rounding, if a value of f had a small enough `misfit`.
 
     A stiff term in residuals, such as a quadratic penalty, has the model of a quadratic form but
     next to none of its rounding. It must not excuse the slopes of the other terms.
     """
-    if not f.steady:
-        return model
-    fall, cancelled = model.value - trial.value, model.cancellation - model.rounding
-    trapezium = jnp.sum((model.gradient + trial.gradient) * (model.x - trial.x)) / 2
-    error = jnp.abs(fall - trapezium + f.penalty_change(model.x, trial.x))
-    error += f.eps * jnp.abs(model.value)
-    share = choose(error < fall, jnp.minimum(ratio(LUCK * error, cancelled, 1.0), 1), 1)
+    cancelled = model.cancellation - model.rounding
+    share = choose(misfit < cancelled / LUCK, LUCK * misfit / cancelled, 1)
     memory = model.memory._replace(coarseness=share * model.memory.coarseness)
     return model._replace(cancellation=model.rounding + share * cancelled, memory=memory)

@@ -199,6 +199,7 @@ def weigh(
     creeping &= promised > jnp.maximum(gap, goal.hidden)
     lost, unbounded = _runaway(f, model, trial, n)
     judged = (trial.verified | trial.unresolved) & step.solved
+    judged &= ~trial.walled | small  # The next model will be quite another.
     judged &= (n.escaping == 0) & ~creeping & ~lost
     level = (n.sloped == 0) & (promised <= gap + model.cancellation)
     matters = (move > jnp.abs(x)) | (diagonal * move * model.memory.extent > goal.gap)

@@ -30,6 +30,10 @@ class Step(NamedTuple):
         """−<g, s>, less the change of the penalty."""
         return self.promised + self.curvature / 2
 
+    def promised_at(self, stretch: jax.Array) -> jax.Array:
+        """The model's decrease at this multiple of the step."""
+        return stretch * (self.slope - stretch / 2 * self.curvature)
+
 
 class Trial(NamedTuple):
     """The best point found along a `Step`."""
@@ -41,6 +45,8 @@ class Trial(NamedTuple):
     verified: Any  # the values prove that x is good
     unresolved: Any  # the step is too small for the values to tell
     endless: Any  # f does not rise however far x is scaled up
+    walled: Any  # x was aimed just inside a wall
+    misfit: jax.Array  # the least of any point tried; see `model.misfit_at`
     gradient: Any = None  # of f there, if the objective is `steady`
 
 
@@ -53,7 +59,8 @@ def no_step(x: jax.Array, multipliers: Any) -> Step:
 def no_trial(f: Objective, x: jax.Array, value: jax.Array, gradient: jax.Array) -> Trial:
     """The trial of not moving."""
     zero: Any = np.zeros((), x.dtype)
-    return Trial(value, x, zero, zero, False, False, False, gradient if f.steady else None)
+    unknown, flags = zero + np.finfo(x.dtype).max, (False,) * 4
+    return Trial(value, x, zero, zero, *flags, unknown, gradient if f.steady else None)
 
 
 def stiffer(step: Step, factor: Any) -> jax.Array:

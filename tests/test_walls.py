@@ -1,0 +1,48 @@
+"""Steps that run into curvature which the Hessian did not show."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import extranewton_jax as xn
+from tests.tiers import crossed
+
+
+def penalised(x, A, b, centre, weight):
+    return weight * jnp.sum(jnp.maximum(A @ x - b, 0) ** 2) + jnp.sum((x - centre) ** 2)
+
+
+def least(A, b, centre, weight, radius):
+    x, excess = cp.Variable(20), cp.Variable(40)
+    limits = [A @ x - b <= excess / weight**0.5]
+    limits += [cp.abs(x) <= radius] if radius else []
+    cost = cp.sum_squares(excess) + cp.sum_squares(x - centre)
+    return cp.Problem(cp.Minimize(cost), limits).solve(solver=cp.CLARABEL)
+
+
+@crossed(solver=["dense", "matrix_free"], radius=[None, 0.5])
+def test_a_heavy_penalty_on_inequalities_takes_few_steps(solver, radius):
+    box = radius and xn.sets.Box(-radius, radius)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        args = rng.normal(size=(40, 20)), rng.uniform(size=40), rng.normal(size=20), 1e5
+        # Newton's method with an exact line search takes 10 to 30, and a zigzag several hundred.
+        result = xn.minimize(
+            penalised, np.zeros(20), args=args, constraint=box, solver=solver, max_steps=80
+        )
+        assert result.success, seed
+        assert result.value == pytest.approx(least(*args, radius), rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_vertex_that_rounding_has_put_outside_the_set_converges(dtype):
+    def f(x, cost):
+        return cost @ x + 1e-4 * x @ x
+
+    for seed in range(40):
+        cost = np.random.default_rng(seed).normal(size=30).astype(dtype)
+        start = np.full(30, 1 / 30, dtype)
+        result = xn.minimize(f, start, args=(cost,), constraint=xn.sets.Simplex())
+        assert result.success, seed
+        assert result.value == pytest.approx(cost.min() + 1e-4, rel=1e-4)
