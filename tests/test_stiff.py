@@ -1,9 +1,11 @@
 """Where one term is far stiffer than the rest, its rounding must not excuse their slopes."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, minimize
 
 import extranewton_jax as xn
 from tests.test_minimize import quadratic_form
@@ -63,18 +65,28 @@ def test_a_heavy_quadratic_penalty_in_a_box(dtype, solver):
     assert solved > len(SEEDS) / 2
 
 
-def test_a_step_that_the_gradients_confirm_is_not_taken_for_rounding():
-    def f(x, A, b, rows):
-        soft = jnp.logaddexp(rows @ x, 0).sum() + 0.1 * x @ x
-        return 1e6 * jnp.sum((A @ x - b) ** 2) + soft
+def softplus(x, centre):
+    return jnp.sum(jnp.logaddexp(3 * (x - centre), 0) + 0.1 * x * x)
 
-    claimed = 0
+
+def quartic(x, centre):
+    return jnp.sum((x - centre) ** 4)
+
+
+@crossed(rest=[quartic, softplus], dtype=[np.float32, np.float64])
+def test_a_heavy_penalty_does_not_hide_a_curved_rest(rest, dtype):
+    def f(x, A, b, centre, weight):
+        return weight * jnp.sum((A @ x - b) ** 2) + rest(x, centre)
+
+    slope = jax.jit(jax.value_and_grad(rest))
     for seed in range(30):
-        rows = np.random.default_rng(seed + 100).normal(size=(30, 20)).astype(np.float32)
-        args = *drawn(seed, np.float32)[:2], rows
-        result, exact = (xn.minimize(f, np.zeros(20, t), args=args) for t in (np.float32, float))
-        claimed += bool(result.success and result.value > 1.01 * exact.value)
-    assert claimed == 0
+        A, b, centre = args = drawn(seed, dtype)
+        weight = dtype(1e-2 / np.finfo(dtype).eps)
+        result = xn.minimize(f, np.zeros(20, dtype), args=(*args, weight))
+        # So heavy a penalty is as good as a constraint.
+        limits = LinearConstraint(A, b, b)
+        exact = minimize(slope, np.zeros(20), args=(centre,), jac=True, constraints=limits)
+        assert not result.success or result.value < 1.01 * exact.fun + 1e-4, seed
 
 
 def test_a_kink_along_a_subspace_is_not_claimed():
@@ -87,9 +99,8 @@ def test_a_kink_along_a_subspace_is_not_claimed():
         result = xn.minimize(f, np.zeros(20, np.float32), args=(A, b, centre))
         least = np.sum(np.linalg.lstsq(A, A @ centre - b)[0] ** 2)  # The penalty is exact.
         claimed += bool(result.success and result.value > 1.01 * least)
-    assert claimed <= 0.1 * len(
-        MANY
-    )  # In float32 the kink is a few ulps wide, and chance can hide it.
+    # In float32 the kink is a few ulps wide, and chance can hide it.
+    assert claimed <= 0.1 * len(MANY)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -170,16 +170,21 @@ def _runaway(f: Objective, model: Model, trial: Trial, n: _Tally) -> tuple[jax.A
     return lost, trial.endless | lost & plunged | overflowing
 
 
-def _spent(
-    f: Objective, model: Model, goal: Goal, promised: jax.Array, trial: Trial, n: _Tally
-) -> jax.Array:
+def _is_real(model: Model, goal: Goal, promised: jax.Array, step: Step, trial: Trial) -> jax.Array:
+    """Whether a step matters although rounding could explain every slope behind it.
+
+    It does if the gradients confirm its fall, or if it promises a fair share of f. A singular
+    quadratic form has such steps too, but with no curvature along them.
+    """
+    telling = promised > jnp.minimum(2 * trial.misfit, goal.tol**0.5 * jnp.abs(model.value))
+    return telling & (step.curvature > step.blur / UNDERESTIMATE)
+
+
+def _spent(f: Objective, model: Model, goal: Goal, promised: jax.Array, n: _Tally) -> jax.Array:
     """Terms that cancel inside f can make its values seem to verify a step that is all rounding."""
     share = jnp.maximum(goal.tol**2, _coarsest(f, 1))
     share *= choose(n.straying > 0, model.memory.coarseness, 1)
-    # Gradients that confirm its fall make it real, unless nothing is left of f but rounding.
-    real = (n.straying > 0) & (trial.misfit < promised / UNDERESTIMATE)
-    real &= jnp.abs(model.value) > f.eps * model.decrease
-    return ~real & (promised <= jnp.maximum(share * model.decrease, model.cancellation))
+    return promised <= jnp.maximum(share * model.decrease, model.cancellation)
 
 
 def weigh(
@@ -195,7 +200,8 @@ def weigh(
     if f.is_restricted:  # What the set balances is large, and multiplies the rounding of the step.
         gap += jnp.sum(choose(move > 0, jnp.abs(model.gradient) * model.ulp, 0))
     small = (promised <= gap) & (n.length <= goal.tol * n.span)
-    still = (n.moving == 0) & (~trial.verified | _spent(f, model, goal, promised, trial, n))
+    still = (n.moving == 0) & (~trial.verified | _spent(f, model, goal, promised, n))
+    still &= (n.straying == 0) | ~_is_real(model, goal, promised, step, trial)
     still |= jnp.abs(model.value) + promised < goal.gap  # f has underflowed
     allowed = jnp.maximum(goal.hidden, promised)
     complete = bounded(model, step.leftover, n.hidden) <= allowed
