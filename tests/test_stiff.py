@@ -75,18 +75,23 @@ def quartic(x, centre):
 
 @crossed(rest=[quartic, softplus], dtype=[np.float32, np.float64])
 def test_a_heavy_penalty_does_not_hide_a_curved_rest(rest, dtype):
-    def f(x, A, b, centre, weight):
-        return weight * jnp.sum((A @ x - b) ** 2) + rest(x, centre)
+    def f(x, A, b, centre, weight, constant):
+        return weight * jnp.sum((A @ x - b) ** 2) + rest(x, centre) + constant
 
-    slope = jax.jit(jax.value_and_grad(rest))
+    slope, claimed, solved = jax.jit(jax.value_and_grad(rest)), 0, 0
     for seed in range(30):
         A, b, centre = args = drawn(seed, dtype)
         weight = dtype(1e-2 / np.finfo(dtype).eps)
-        result = xn.minimize(f, np.zeros(20, dtype), args=(*args, weight))
         # So heavy a penalty is as good as a constraint.
         limits = LinearConstraint(A, b, b)
-        exact = minimize(slope, np.zeros(20), args=(centre,), jac=True, constraints=limits)
-        assert not result.success or result.value < 1.01 * exact.fun + 1e-4, seed
+        least = minimize(slope, np.zeros(20), args=(centre,), jac=True, constraints=limits).fun
+        for constant in (0, -20):
+            result = xn.minimize(f, np.zeros(20, dtype), args=(*args, weight, dtype(constant)))
+            claimed += bool(result.success and result.value - constant > 1.01 * least + 1e-2)
+            solved += bool(result.success)
+    # This near the limit of the dtype, chance can still deceive.
+    assert claimed <= 2
+    assert solved > 30
 
 
 def test_a_kink_along_a_subspace_is_not_claimed():

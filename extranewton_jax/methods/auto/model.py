@@ -37,7 +37,7 @@ class Memory(NamedTuple):
     extent: jax.Array  # the largest absolute value of each unknown
     height: jax.Array  # positive, and of the size of the changes of f that are in prospect
     models: jax.Array  # how many there were
-    valley: Any  # a real slope has been found along a direction with next to no curvature
+    valley: Any  # a real slope has been found with next to no curvature, or under the jitter
     coarseness: jax.Array  # how much of the rounding that cancelling terms would cause f may have
 
 

@@ -170,14 +170,19 @@ def _runaway(f: Objective, model: Model, trial: Trial, n: _Tally) -> tuple[jax.A
     return lost, trial.endless | lost & plunged | overflowing
 
 
-def _is_real(model: Model, goal: Goal, promised: jax.Array, step: Step, trial: Trial) -> jax.Array:
-    """Whether a step matters although rounding could explain every slope behind it.
+def _reality(
+    f: Objective, model: Model, goal: Goal, step: Step, trial: Trial, n: _Tally
+) -> tuple[jax.Array, jax.Array]:
+    """Whether a step matters even if rounding could explain its slopes, and whether it belies that.
 
-    It does if the gradients confirm its fall, or if it promises a fair share of f. A singular
-    quadratic form has such steps too, but with no curvature along them.
+    It matters if the gradients confirm its fall, or if it promises well over the tolerance. A
+    singular quadratic form has such steps too, but once it has vanished, or with no curvature.
     """
-    telling = promised > jnp.minimum(2 * trial.misfit, goal.tol**0.5 * jnp.abs(model.value))
-    return telling & (step.curvature > step.blur / UNDERESTIMATE)
+    level, promised = jnp.abs(model.value), step.at_stake
+    real = promised > jnp.minimum(2 * trial.misfit, UNDERESTIMATE * goal.tol * level)
+    real &= (n.straying > 0) & (step.curvature > step.blur / UNDERESTIMATE)
+    proved = (trial.misfit < promised / UNDERESTIMATE) & (level > f.eps * model.decrease)
+    return real, real & proved & (n.sloped == 0)
 
 
 def _spent(f: Objective, model: Model, goal: Goal, promised: jax.Array, n: _Tally) -> jax.Array:
@@ -196,12 +201,12 @@ def weigh(
     """
     x, diagonal, n = model.x, model.memory.diagonal, _tally(model, goal, step, trial, origin)
     move, rounding = jnp.abs(step.lead - x), model.jitter + model.noise
-    promised, gap = jnp.maximum(step.promised, step.curvature / 2), goal.gap
+    promised, gap = step.at_stake, goal.gap
     if f.is_restricted:  # What the set balances is large, and multiplies the rounding of the step.
         gap += jnp.sum(choose(move > 0, jnp.abs(model.gradient) * model.ulp, 0))
     small = (promised <= gap) & (n.length <= goal.tol * n.span)
-    still = (n.moving == 0) & (~trial.verified | _spent(f, model, goal, promised, n))
-    still &= (n.straying == 0) | ~_is_real(model, goal, promised, step, trial)
+    real, belied = _reality(f, model, goal, step, trial, n)
+    still = (n.moving == 0) & ~real & (~trial.verified | _spent(f, model, goal, promised, n))
     still |= jnp.abs(model.value) + promised < goal.gap  # f has underflowed
     allowed = jnp.maximum(goal.hidden, promised)
     complete = bounded(model, step.leftover, n.hidden) <= allowed
@@ -218,7 +223,7 @@ def weigh(
     evidence = Evidence(
         stationary=(small | still) & complete & judged,
         advancing=(n.escaping > 0) | trial.verified & (promised > UNDERESTIMATE * model.rounding),
-        valley=(n.unsolved > 0) & (step.curvature < VALLEY * step.blur),
+        valley=(n.unsolved > 0) & (step.curvature < VALLEY * step.blur) | belied,
         at_floor=level & (complete | (n.unsolved == 0)) & judged,
         concave=False,
         unbounded=unbounded,

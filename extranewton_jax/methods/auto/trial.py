@@ -30,6 +30,11 @@ class Step(NamedTuple):
         """−<g, s>, less the change of the penalty."""
         return self.promised + self.curvature / 2
 
+    @property
+    def at_stake(self) -> jax.Array:
+        """`promised`, or what an exact solve would at least promise for this curvature."""
+        return jnp.maximum(self.promised, self.curvature / 2)
+
     def promised_at(self, stretch: jax.Array) -> jax.Array:
         """The model's decrease at this multiple of the step."""
         return stretch * (self.slope - stretch / 2 * self.curvature)
