@@ -96,6 +96,10 @@ def test_a_row_that_is_a_matrix_is_not_cut():
 @pytest.mark.parametrize("dtype", ["bool", "int32", "float16", "float32"])
 def test_sparse_rows_of_any_type_keep_their_values(dtype):
     rows = (X * 300).astype(dtype)
+    try:
+        jnp.asarray(rows).astype(float).block_until_ready()
+    except jax.errors.JaxRuntimeError:
+        pytest.skip(f"XLA cannot convert {dtype} on this processor")  # float16 needs F16C on x86.
     oracle = finite_sum(lambda w, batch: jnp.mean((batch @ w) ** 2), rows)
     assert oracle.sparse is not None
     right = np.mean((rows.astype(float) @ np.cos(np.arange(WIDTH))) ** 2)
