@@ -65,6 +65,20 @@ def test_a_heavy_quadratic_penalty_in_a_box(dtype, solver):
     assert solved > len(SEEDS) / 2
 
 
+def test_a_step_that_the_gradients_confirm_is_not_taken_for_rounding():
+    def f(x, A, b, rows):
+        soft = jnp.logaddexp(rows @ x, 0).sum() + 0.1 * x @ x
+        return 1e6 * jnp.sum((A @ x - b) ** 2) + soft
+
+    claimed = 0
+    for seed in range(30):
+        rows = np.random.default_rng(seed + 100).normal(size=(30, 20)).astype(np.float32)
+        args = *drawn(seed, np.float32)[:2], rows
+        result, exact = (xn.minimize(f, np.zeros(20, t), args=args) for t in (np.float32, float))
+        claimed += bool(result.success and result.value > 1.01 * exact.value)
+    assert claimed == 0
+
+
 def softplus(x, centre):
     return jnp.sum(jnp.logaddexp(3 * (x - centre), 0) + 0.1 * x * x)
 
