@@ -108,6 +108,27 @@ def test_a_heavy_penalty_does_not_hide_a_curved_rest(rest, dtype):
     assert solved > 30
 
 
+@pytest.mark.parametrize("bound", [np.inf, 1.0])
+def test_products_alone_find_the_face_under_a_heavy_penalty(bound):
+    def f(x, A, b, centre):
+        return 2e5 * jnp.sum((A @ x - b) ** 2) + jnp.sum((x - centre) ** 2)
+
+    options = {"constraint": xn.sets.Box(-bound, bound), "penalty": xn.penalties.L1(0.5)}
+    solved = 0
+    for seed in range(20):
+        A, _, centre = drawn(seed, np.float32)
+        args = A, A @ np.full(20, 0.25, np.float32), centre
+        result = xn.minimize(
+            f, np.zeros(20, np.float32), args=args, solver="matrix_free", **options
+        )
+        x = cp.Variable(20)
+        limits = [A @ x == args[1], cp.abs(x) <= min(bound, 1e3)]
+        least = cp.Problem(cp.Minimize(cp.sum_squares(x - centre) + cp.norm1(x) / 2), limits)
+        assert not result.success or result.value < (1 + 1e-3) * least.solve(), seed
+        solved += bool(result.success)
+    assert solved >= 18
+
+
 def test_a_kink_along_a_subspace_is_not_claimed():
     def f(x, A, b, centre):
         return 100 * jnp.linalg.norm(A @ x - b) + jnp.sum((x - centre) ** 2)

@@ -15,6 +15,7 @@ from extranewton_jax.base.control import choose, long_loop, loop, select
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm, probe, ratio, sums
+from extranewton_jax.subproblem._moved import seen_from
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 from extranewton_jax.subproblem._quadratic import Quadratic, Solution, spent
 from extranewton_jax.subproblem._scaled import root_of, scaled
@@ -36,6 +37,7 @@ class _Problem(NamedTuple):
     prox: Callable[[jax.Array, Any], jax.Array]  # of a point and a stiffness
     change: Callable[[jax.Array, jax.Array], Any]  # of the penalty
     diagonal: jax.Array  # of q's Hessian: the metric that errors are measured in
+    offset: jax.Array  # in that metric, the size of the point from which the unknowns are counted
     separable: bool
     polyhedral: bool
 
@@ -84,18 +86,22 @@ def solve_by_prox(
         diagonal = q.curvature.magnitude(warm) / warm.size**0.5 * jnp.ones_like(warm)
     diagonal = jnp.abs(diagonal) + q.shift
     root = root_of(term.metric(diagonal, q.center, q.slope))
+    seen = seen_from(q.center, term)
     problem = _Problem(
-        scaled(q, root),
-        lambda z, stiffness: root * term.prox(z / root, stiffness * root * root),
-        lambda u, v: term.change(u / root, v / root),
+        scaled(q._replace(center=q.center - seen.origin), root),
+        lambda z, stiffness: root * seen.prox(z / root, stiffness * root * root),
+        lambda u, v: seen.change(u / root, v / root),
         diagonal / root / root,
+        norm(jnp.sqrt(diagonal) * seen.origin),
         term.separable,
         term.polyhedral() is not None,
     )
-    end = _iterate(problem, warm * root, tol, max_steps)
+    end = _iterate(problem, (warm - seen.origin) * root, tol, max_steps)
     effort = end.effort._replace(concavity=end.effort.concavity * jnp.mean(root * root))
     residual = end.residual * root
-    return Solution(end.at.x / root, end.done, norm(residual), effort, residual=residual)
+    return Solution(
+        seen.point(end.at.x / root), end.done, norm(residual), effort, residual=residual
+    )
 
 
 def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
@@ -111,22 +117,17 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
         at, products = _gradient_step(p, c.at, c.stiffness, ~c.hold)
         residual, first = at.gradient + at.normal, c.effort.inner_iterations == 0
         J = prox_derivative(lambda z: p.prox(z, at.stiffness), at.z, p.separable or p.polyhedral)
-        # The proximal map rounds the unknowns that it changes, and the stiffness magnifies that.
-        blur = jnp.where(at.z == at.x, 0, at.stiffness * jnp.abs(at.x))
-        sizes = p.diagonal * (jnp.abs(at.x) + jnp.abs(q.center)) + jnp.abs(q.slope)
-        moved = p.diagonal * (at.x - q.center)
-        error, own, blurred, travelled = jnp.sqrt(
-            jnp.stack(sums(*(v * v / p.diagonal for v in (residual, sizes, blur, moved))))
-        )
-        rounding = rounding_level(eps, own + jnp.minimum(blurred, own / eps**0.25)) / 2
+        error, rounding, idle = _measure(p, at, residual)
         stagnant = (error <= _STAGNATION * rounding) & (error >= c.error / 2) & ~c.hold
         # The rounding of x, in stiff directions, can cover a real slope in the others.
-        covered, excused = (error <= rounding) | stagnant, (error <= noise) & ~first
-        exact = covered & (excused | c.polished)
+        at_floor, excused = (error <= rounding) | stagnant, (error <= noise) & ~first
+        covered = at_floor | (error <= rounding + rounding_level(eps, p.offset))
+        exact = covered & excused | at_floor & c.polished
         done = exact | (error <= target)
+        told = choose(excused, _within(residual, q.noise), c.left)
 
         # With little slope to follow, conjugate gradients could not tell a saddle from a minimum.
-        inspect = done & (travelled <= eps**0.25 * own) & (not is_convex(q))
+        inspect = done & idle & (not is_convex(q))
         rhs = jnp.where(inspect, probe(residual), jnp.where(done, 0, -residual))
         aim, finest = choose(covered, sought, target), choose(covered, eps**0.5, c.accuracy)
         accuracy = jnp.clip(ratio(aim, 2 * error), finest, _LOOSEST)
@@ -160,7 +161,7 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
             new,
             hold & (taken > (_STAGNATION * rounding) ** 2),
             0 if p.polyhedral else _MEMORY * (credit - p.rise(at, new)),
-            choose(exact, choose(excused, 0, c.left), residual),
+            choose(exact & at_floor, told, residual),
             left,
             whole & (covered | (unsolved <= sought**2)),
             error,
@@ -183,6 +184,25 @@ def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
     unknown = mapping, mapping, False, jnp.inf * one
     start = _Carry(at, False, zero, *unknown, one, zero, _LOOSEST * one, False, effort)
     return long_loop(go_on, step, start)
+
+
+def _measure(p: _Problem, at: _Point, residual: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+    """The length of `residual`, its rounding, and whether the solve has hardly moved."""
+    q, eps = p.q, float(jnp.finfo(residual.dtype).eps)
+    # The proximal map rounds the unknowns that it changes, and the stiffness magnifies that.
+    blur = jnp.where(at.z == at.x, 0, at.stiffness * jnp.abs(at.x))
+    sizes = p.diagonal * (jnp.abs(at.x) + jnp.abs(q.center)) + jnp.abs(q.slope)
+    moved = p.diagonal * (at.x - q.center)
+    error, own, blurred, travelled = jnp.sqrt(
+        jnp.stack(sums(*(v * v / p.diagonal for v in (residual, sizes, blur, moved))))
+    )
+    rounding = rounding_level(eps, own + jnp.minimum(blurred, own / eps**0.25)) / 2
+    return error, rounding, travelled <= eps**0.25 * (own + p.offset)
+
+
+def _within(residual: jax.Array, noise: jax.Array | None) -> Any:
+    """An excused residual is still reported, since the step may show that excuse to be false."""
+    return 0 if noise is None else jnp.minimum(jnp.maximum(residual, -noise), noise)
 
 
 def _gradient_step(

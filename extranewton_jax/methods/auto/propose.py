@@ -128,7 +128,11 @@ def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     loosest = jnp.clip(FORCING[0] * jnp.sqrt(ratio(goal.hidden, unsolved)), *FORCING)
     wanted = choose(c.accuracy > 0, c.accuracy, jnp.clip(needed, tightest, loosest))
     # A solve for what is only rounding would wander off along any level direction of f.
-    idle = jnp.minimum(FORCING[1] * model.excused, jnp.abs(model.gradient))
+    # But if the last step had no greater slopes, and f fell as they said, they were real.
+    slight = jnp.abs(c.step.leftover - c.step.image) <= stopping.UNDERESTIMATE * c.rounding
+    real = slight.all() & (stopping.CONFIRMATION * c.trial.misfit < c.step.promised)
+    idle = choose(real, model.noise, model.excused)
+    idle = jnp.minimum(FORCING[1] * idle, jnp.abs(model.gradient))
     rounding, slope = sums(*(v / model.metric * v for v in (idle, model.gradient)))
     return jnp.maximum(wanted, jnp.sqrt(ratio(rounding, slope)))
 

@@ -27,6 +27,9 @@ PERSISTENCE = 0.45
 exponential tail. Where it is a half or more, as on −log x, the step says nothing of the gap."""
 UNDERESTIMATE = 16.0
 """How far a real rounding error may exceed its estimate."""
+CONFIRMATION = 2.0
+"""The gradients confirm a fall that is this many times its misfit; rounding misses by as much
+as it falls."""
 VALLEY = 100.0
 """Curvature within this factor of the Hessian's rounding is next to none."""
 INSPECTION = 1e-3
@@ -179,7 +182,7 @@ def _reality(
     singular quadratic form has such steps too, but once it has vanished, or with no curvature.
     """
     level, promised = jnp.abs(model.value), step.at_stake
-    real = promised > jnp.minimum(2 * trial.misfit, UNDERESTIMATE * goal.tol * level)
+    real = promised > jnp.minimum(CONFIRMATION * trial.misfit, UNDERESTIMATE * goal.tol * level)
     real &= (n.straying > 0) & (step.curvature > step.blur / UNDERESTIMATE)
     proved = (trial.misfit < promised / UNDERESTIMATE) & (level > f.eps * model.decrease)
     return real, real & proved & (n.sloped == 0)
