@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from scipy import sparse
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import normalize
 
 import extranewton_jax as xn
@@ -140,6 +140,35 @@ def test_many_rows_take_the_sketched_path_to_the_same_answer(density):
     assert result.success
     assert 0 < result.info.hessian_products < 10 * result.steps
     np.testing.assert_allclose(result.params, f.solution(), atol=1e-7)
+
+
+def test_a_tall_lasso_keeps_its_hessian():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12_000, 100)) + rng.normal(size=(12_000, 1))
+    y = X[:, :10].sum(axis=1) + rng.normal(size=len(X))
+    result = xn.minimize(least_squares(X, y), np.zeros(100), penalty=xn.penalties.L1(1e-2))
+    peer = Lasso(1e-2, fit_intercept=False, precompute=True, tol=1e-14, max_iter=100_000).fit(X, y)
+    assert result.success
+    assert result.steps <= 5  # On samples alone, it takes about ten.
+    np.testing.assert_allclose(result.params, peer.coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize(("move", "kept"), [(1e-3, True), (1e-1, False)])
+def test_a_hessian_is_kept_only_while_every_row_keeps_its_weight(move, kept):
+    f = thinned(1.0, n=12_000, d=100)
+    layout, start = Layout.of(np.zeros(100)), np.full(100, 0.05)
+    oracle = logistic(f.X, f.y).prepared("dense", "faces", float).with_accuracy(0.0)
+
+    def formed(x, memo):
+        return oracle.recalling(memo).expand(jnp.asarray(x), layout, None, "dense")[1]
+
+    def whole(x):
+        p = 1 / (1 + np.exp(-f.X @ x))
+        return f.X.T * (p * (1 - p)) @ f.X / len(p)
+
+    moved = start + move * np.eye(100)[0]
+    second = formed(moved, formed(start, oracle.blank_memo(layout)).memo)
+    np.testing.assert_allclose(second.matrix, whole(start if kept else moved), atol=1e-12)
 
 
 def test_wide_sparse_batches_stay_sparse():

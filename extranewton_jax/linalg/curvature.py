@@ -36,7 +36,12 @@ class Minorant(NamedTuple):
 
 
 class Curvature:
-    """A symmetric matrix H over flat vectors."""
+    """A symmetric matrix H over flat vectors.
+
+    `memo` is a pytree of whatever its oracle could use in making the next one.
+    """
+
+    memo: Any = None
 
     def apply(self, v: jax.Array) -> jax.Array:
         """The product H v."""
@@ -76,6 +81,7 @@ class Dense(Curvature):
     matrix: jax.Array
     convex: bool = False
     strict: bool = False
+    memo: Any = dataclasses.field(default=None, kw_only=True)
 
     def apply(self, v: jax.Array) -> jax.Array:
         return self.matrix @ v
@@ -199,6 +205,7 @@ class Operator(Curvature):
     convex: bool = False
     max_steps: int = 2000
     least: Any = 0.0
+    memo: Any = dataclasses.field(default=None, kw_only=True)
 
     def apply(self, v: jax.Array) -> jax.Array:
         return self.product(v)

@@ -80,12 +80,12 @@ class Oracle(Node):
         """The same oracle, free to give Hessians with about this relative error; 0 is exact."""
         return self
 
-    def samples_rows(self, layout: Layout) -> bool:
-        """Whether its Hessians come from a sample that `guided_by` makes better."""
-        return False
+    def blank_memo(self, layout: Layout) -> Any:
+        """A `Curvature.memo` that tells nothing, or `None` if its Hessians leave none."""
+        return None
 
-    def guided_by(self, hessian: jax.Array) -> "Oracle":
-        """The same oracle, told of a matrix near its next Hessian. Zeros tell nothing."""
+    def recalling(self, memo: Any) -> "Oracle":
+        """The same oracle, given the `memo` of its last Hessian of the same function."""
         return self
 
     def check(self, params: Params) -> None:

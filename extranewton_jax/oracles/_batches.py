@@ -15,6 +15,7 @@ from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.oracles._base import Oracle, real_scalar
 
 _GOLDEN_TURN = 2654435769  # 2³² over the golden ratio
+_SILVER_TURN = 1779033703  # (√2 − 1) 2³², which shares no period with that
 _BOOSTS = 2.0 ** np.arange(4, -5, -1)  # These find a factor of up to e³², to within 6%.
 
 
@@ -36,13 +37,14 @@ def count_rows(data: Any) -> int:
 
 
 def by_importance(
-    importance: jax.Array, count: Any, uniform: float = 0.0
+    importance: jax.Array, count: Any, uniform: float = 0.0, draw: Any = 0
 ) -> tuple[jax.Array, jax.Array]:
     """About `count` rows, none twice, with chances in proportion to importance but at most 1.
 
     Returns how many are chosen up to and including each row, and each row's chance. The choice
     follows the golden ratio's sequence, which is more even than a random one and needs no key.
     With `uniform`, that share of the count is kept back as a least chance for every row.
+    Another `draw` starts the sequence elsewhere, and so chooses other rows.
     """
     count = jnp.asarray(count, importance.dtype)
     importance = jnp.where(jnp.isfinite(importance) & (importance > 0), importance, 0)
@@ -59,6 +61,7 @@ def by_importance(
     chance = chances(jax.lax.scan(bisect, 0 * count, _BOOSTS.astype(count.dtype))[0])
     chance = jnp.where(count < len(chance), chance, 1)
     turns = jnp.arange(1, len(chance) + 1, dtype=jnp.uint32) * jnp.uint32(_GOLDEN_TURN)
+    turns += jnp.asarray(draw, jnp.uint32) * jnp.uint32(_SILVER_TURN)
     chosen = (turns >> 8).astype(chance.dtype) / 2**24 < chance
     return jnp.cumsum(chosen, dtype=jnp.int32), chance
 

@@ -4,6 +4,7 @@ Values and gradients are over all the rows. A sample of them preconditions the H
 or, where the Hessian must be a matrix, stands in for it and grows with the accuracy wanted.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -42,7 +43,7 @@ class _FiniteSum(Oracle):
     sparse: Matrix | None  # the largest array of the data, if it is mostly zeros
     adapts: bool = static(default=False)  # set by `prepared`
     accuracy: Any = None  # `None` is exact
-    guide: Any = None
+    guide: Any = None  # the last sample's Hessian
 
     @property
     def draws(self) -> bool:
@@ -91,12 +92,12 @@ class _FiniteSum(Oracle):
                 "mean of 1 over all the data, and take jnp.mean(weights * losses)"
             )
 
-    def samples_rows(self, layout: Layout) -> bool:
+    def _samples_rows(self, layout: Layout) -> bool:
         worth = self.chunks.rows >= 2 * _sample_size(layout)
         return worth and _FEW_UNKNOWNS < layout.size <= DENSE_LIMIT
 
     def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:
-        if use == "rough" and self.samples_rows(layout):
+        if use == "rough" and self._samples_rows(layout):
             return Path.MATRIX_FREE.value, Path.DENSE.value
         return super().paths(layout, use)
 
@@ -106,8 +107,11 @@ class _FiniteSum(Oracle):
     def with_accuracy(self, accuracy: Any) -> Oracle:
         return self.replace(accuracy=accuracy) if self.adapts else self
 
-    def guided_by(self, hessian: jax.Array) -> Oracle:
-        return self.replace(guide=hessian)
+    def blank_memo(self, layout: Layout) -> Any:
+        return jnp.zeros((layout.size,) * 2, layout.dtype) if self._samples_rows(layout) else None
+
+    def recalling(self, memo: Any) -> Oracle:
+        return self.replace(guide=memo)
 
     def expand(
         self, x: jax.Array, layout: Layout, key: Key, path: str
@@ -116,9 +120,9 @@ class _FiniteSum(Oracle):
         cut = passes.split if isinstance(passes, ByPredictions) else self._split(layout)
         hessian = functools.partial((cut or self._by_chunks(layout)).hessian, x)
         gradient, iterative = passes.value_and_grad(x)[1], Path(path).iterative
-        if not iterative and (self.accuracy is None or not self.samples_rows(layout)):
+        if not iterative and (self.accuracy is None or not self._samples_rows(layout)):
             return gradient, symmetric(self.chunks.total(hessian, x.dtype))
-        if not self.samples_rows(layout):
+        if not self._samples_rows(layout):
             return gradient, Operator(passes.survey(x, None)[0])
         product, importance = passes.survey(x, constant(lambda: self._directions(passes, x)))
         count: Any = _sample_size(layout)
@@ -126,8 +130,10 @@ class _FiniteSum(Oracle):
             count *= jnp.maximum(_ROUGH / jnp.asarray(self.accuracy, x.dtype), 1)
         ranks, chance = by_importance(importance, count, _UNIFORM_SHARE)
         sample = symmetric(self._sampled(hessian, x, ranks, chance))
+        if not iterative:
+            return gradient, dataclasses.replace(sample, memo=sample.matrix)
         # A sampled row counts 1/chance times, and the convex rows left out only add curvature.
-        return gradient, Sketched.of(product, sample, share=chance.min()) if iterative else sample
+        return gradient, Sketched.of(product, sample, share=chance.min(), memo=sample.matrix)
 
     def _directions(self, passes: ByChunks | ByPredictions, x: jax.Array) -> jax.Array:
         """Those of the guide. Where its diagonal is 0, a rough one stands in."""

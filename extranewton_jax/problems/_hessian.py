@@ -1,17 +1,34 @@
 """The Hessian of a linear model, in each of the ways to hold one."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.control import when
 from extranewton_jax.base.types import Path
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
 from extranewton_jax.linalg.matrices import Matrix, WithOnes
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.oracles import DENSE_LIMIT, Sketched
 from extranewton_jax.problems import _preconditioners, _sketch
+
+_DRIFT = 1 + _sketch.ACCURACY
+"""A matrix still stands in for the Hessian while no row's weight has changed by this factor."""
+
+
+class Memo(NamedTuple):
+    """The matrix that was last formed, with the weights that it had: −1 before the first."""
+
+    matrix: jax.Array
+    weights: jax.Array
+    exact: jax.Array
+    draws: jax.Array  # Each sketch has other rows, or steps would pile up one sketch's error.
+
+    def is_near(self, weights: jax.Array) -> jax.Array:
+        """If so, curvature in every direction has changed by no more than `_DRIFT`."""
+        return jnp.all((weights <= _DRIFT * self.weights) & (self.weights <= _DRIFT * weights))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +44,7 @@ class Hessian:
     ridge: jax.Array
     sketched: bool
     unconstrained: bool
+    memo: Memo | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def has_intercept(self) -> bool:
@@ -37,14 +55,28 @@ class Hessian:
         """The Hessian as this path holds it. A dense one may be as rough as `accuracy` allows."""
         match path:
             case Path.DENSE if accuracy is not None:
-                rough = accuracy >= _sketch.ACCURACY
-                return Dense(jax.lax.cond(rough, self._estimate, self.dense), convex=True)
+                return self._to_accuracy(accuracy)
             case Path.DENSE:
                 return Dense(self.dense(), convex=True)
             case Path.LOW_RANK:
                 return LowRank(self._rows, self.weights, self.ridge)
             case Path.MATRIX_FREE:
                 return self.operator()
+
+    def _to_accuracy(self, accuracy: Any) -> Dense:
+        """A sketch or the whole matrix. Once the weights have settled, the whole one will last."""
+        memo, exact = self.memo, accuracy < _sketch.ACCURACY
+        if memo is None:
+            return Dense(jax.lax.cond(exact, self.dense, self._estimate), convex=True)
+        settled = memo.is_near(self.weights)
+
+        def renew(old: Memo) -> Memo:
+            whole = exact | settled
+            matrix = jax.lax.cond(whole, self.dense, lambda: self._estimate(draw=old.draws))
+            return Memo(matrix, self.weights, whole, old.draws + 1)
+
+        memo = when(~(settled & memo.exact), renew, memo)
+        return Dense(memo.matrix, convex=True, memo=memo)
 
     def dense(self) -> jax.Array:
         """The whole matrix."""
@@ -77,9 +109,9 @@ class Hessian:
             preconditioner = _preconditioners.jacobi(squares, edge, ridge)
         return Operator(self.product, preconditioner, **facts)
 
-    def _estimate(self, *moments: jax.Array) -> jax.Array:
+    def _estimate(self, *moments: jax.Array, draw: Any = 0) -> jax.Array:
         totals, squares = moments or self.matrix.moments(self.weights)
-        sketch = _sketch.estimate(self.matrix, self.weights, squares, totals, self.ridge)
+        sketch = _sketch.estimate(self.matrix, self.weights, squares, totals, self.ridge, draw)
         return sketch + self._ridge_matrix
 
 

@@ -16,7 +16,7 @@ from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.matrices import DenseMatrix, Matrix, WithOnes, by_row
 from extranewton_jax.oracles import DENSE_LIMIT, Oracle, sample_rows
 from extranewton_jax.problems import _sketch
-from extranewton_jax.problems._hessian import Hessian
+from extranewton_jax.problems._hessian import Hessian, Memo
 
 _BATCH_ENTRIES = 2**24  # A batch of sparse rows is made dense up to this size.
 _MANY_ROWS = 4096  # From here on, a faster sum of the losses is worth a larger program.
@@ -54,6 +54,7 @@ class LinearModel(Oracle):
     # The next two are set by `prepared`.
     unconstrained: bool = static(default=False, kw_only=True)
     accuracy: Any = dataclasses.field(default=None, kw_only=True)  # wanted of a dense Hessian
+    memo: Memo | None = dataclasses.field(default=None, kw_only=True)  # set by `recalling`
     classes: ClassVar[np.ndarray | None] = None
 
     def loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
@@ -170,9 +171,8 @@ class LinearModel(Oracle):
         return self._value_on(sample, x), self._terms_on(sample, x)[0]
 
     def _hessian(self, sample: Sample, second: jax.Array, ridge: jax.Array) -> Hessian:
-        return Hessian(
-            sample.matrix, sample.share * second, ridge, self._sketches, self.unconstrained
-        )
+        facts = ridge, self._sketches, self.unconstrained
+        return Hessian(sample.matrix, sample.share * second, *facts, memo=self.memo)
 
     def grad(self, params: Params, key: Key = None) -> Params:
         layout = Layout.of(params)
@@ -206,6 +206,16 @@ class LinearModel(Oracle):
 
     def with_accuracy(self, accuracy: Any) -> Oracle:
         return self if self.accuracy is None else self.replace(accuracy=accuracy)
+
+    def blank_memo(self, layout: Layout) -> Any:
+        if self.accuracy is None:
+            return None
+        (n, d), dtype = self.matrix.shape, layout.dtype
+        unknown = jnp.zeros((d, d), dtype), jnp.full(n, -1, dtype)
+        return Memo(*unknown, exact=jnp.array(False), draws=jnp.int32(0))
+
+    def recalling(self, memo: Any) -> Oracle:
+        return self.replace(memo=memo)
 
     def paths(self, layout: Layout, use: Use) -> tuple[str, ...]:
         n, d = self.matrix.shape

@@ -4,6 +4,8 @@ Sparse rows are summed by their non-zeros, and others in float32. The Hessian's 
 are, so the answer loses nothing.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -22,7 +24,12 @@ def size(rows: int, columns: int) -> int:
 
 
 def estimate(
-    matrix: Matrix, weights: jax.Array, squares: jax.Array, totals: jax.Array, ridge: jax.Array
+    matrix: Matrix,
+    weights: jax.Array,
+    squares: jax.Array,
+    totals: jax.Array,
+    ridge: jax.Array,
+    draw: Any = 0,
 ) -> jax.Array:
     """`squares` is the diagonal of the matrix to estimate, and `totals` is Aᵀ weights.
 
@@ -31,10 +38,12 @@ def estimate(
     """
     count, dtype, ones = size(*matrix.shape), weights.dtype, jnp.ones_like(squares)
     importance = weights * matrix.squares_times(ratio(ones, squares + ridge))
-    ranks, chance = by_importance(importance, count - 2 * count**0.5)  # A few more may be chosen.
-    wanted = jnp.arange(1, count + 1, dtype=jnp.int32)
-    rows = jnp.searchsorted(ranks, jnp.minimum(wanted, ranks[-1]))
-    shares = jnp.where(wanted <= ranks[-1], ratio(weights[rows], chance[rows]), 0)
+    expected = count - 2 * count**0.5  # A few more may be chosen.
+    ranks, chance = by_importance(importance, expected, draw=draw)
+    # Of the rows that share a rank, the first was chosen. A binary search would take longer.
+    last, every = len(ranks) - 1, jnp.arange(len(ranks), dtype=jnp.int32)
+    rows = jnp.full(count + 1, last, jnp.int32).at[ranks].min(every, mode="drop")[1:]
+    shares = jnp.where(jnp.arange(count) < ranks[-1], ratio(weights[rows], chance[rows]), 0)
     if matrix.pairs_entries:
         return matrix.gram_of(rows, shares)
 

@@ -52,8 +52,3 @@ def add(pool: Pool, sample: jax.Array) -> Pool:
     """Mix in a sample at the pool's weight; one that is not finite is left out."""
     mixed = jnp.where(pool.weight >= 1, sample, pool.matrix + pool.weight * (sample - pool.matrix))
     return pool._replace(matrix=jnp.where(jnp.isfinite(sample).all(), mixed, pool.matrix))
-
-
-def replaced(pool: Pool, sample: jax.Array) -> Pool:
-    """The pool of this sample alone, unless it is not finite."""
-    return add(pool._replace(weight=jnp.ones_like(pool.weight)), sample)

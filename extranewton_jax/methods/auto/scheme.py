@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.checks import NON_NEGATIVE
 from extranewton_jax.base.closures import constant
-from extranewton_jax.base.control import cast_like, select, when
+from extranewton_jax.base.control import all_finite, cast_like, select, when
 from extranewton_jax.base.pytree import static
 from extranewton_jax.base.types import Report, Scalar, Status, Verdict
 from extranewton_jax.linalg.curvature import Curvature, Dense
@@ -20,7 +20,7 @@ from extranewton_jax.methods.auto.model import Sample
 from extranewton_jax.methods.auto.propose import propose, propose_differentiably
 from extranewton_jax.methods.halves import Scheme
 from extranewton_jax.methods.objective import Objective
-from extranewton_jax.oracles import DENSE_LIMIT, Oracle, Sketched
+from extranewton_jax.oracles import DENSE_LIMIT, Oracle
 
 NOISY = 0.1
 """The epoch starts when the gradient's noise is this share of the gradient."""
@@ -31,7 +31,7 @@ OVERFITTED = 0.02
 class AutoCarry(NamedTuple):
     """`epoch` is `None` for an oracle that draws nothing.
 
-    `pool` holds the mean of noisy dense Hessians, or the last of those that guide their successors.
+    `pool` holds the mean of noisy dense Hessians, and `memo` is that of the last exact one.
     """
 
     newton: state.Newton
@@ -40,6 +40,7 @@ class AutoCarry(NamedTuple):
     noisy: jax.Array
     iterations: jax.Array
     saw_negative: jax.Array
+    memo: Any = None
 
 
 class Auto(Scheme):
@@ -63,7 +64,6 @@ class Auto(Scheme):
 
     def start(self, f: Objective, x: jax.Array) -> AutoCarry:
         pooled = f.is_random and f.path.has_matrix and x.size <= DENSE_LIMIT
-        pooled |= f.steady and f.oracle.samples_rows(f.layout)
         return AutoCarry(
             state.start(f, x),
             epoch.start(x, 0.0, jnp.ones_like(x)) if f.is_random else None,
@@ -71,6 +71,7 @@ class Auto(Scheme):
             noisy=jnp.array(False),
             iterations=jnp.int32(0),
             saw_negative=jnp.array(False),
+            memo=f.oracle.blank_memo(f.layout) if f.steady else None,
         )
 
     def query(self, carry: AutoCarry) -> jax.Array:
@@ -89,8 +90,8 @@ class Auto(Scheme):
         return jnp.where(carry.noisy, carry.epoch.answer, carry.newton.x)
 
     def advised(self, oracle: Oracle, carry: AutoCarry) -> Oracle:
-        if carry.pool is not None:
-            oracle = oracle.guided_by(carry.pool.matrix)
+        if carry.memo is not None:
+            oracle = oracle.recalling(carry.memo)
         return oracle.with_accuracy(carry.newton.accuracy)
 
     def verdict(self, carry: AutoCarry) -> Verdict:
@@ -127,9 +128,8 @@ class Auto(Scheme):
             return (propose if self.closed else propose_differentiably)(f, c, sample, tol)
 
         if carry.epoch is None:
-            if carry.pool is not None:
-                sketch: Any = hessian.sketch if isinstance(hessian, Sketched) else hessian
-                carry = carry._replace(pool=pooling.replaced(carry.pool, sketch.matrix))
+            if carry.memo is not None and (memo := hessian.memo) is not None:
+                carry = carry._replace(memo=select(all_finite(memo), memo, carry.memo))
             clean, report = clean_step(carry.newton)
             negative = carry.saw_negative | report.negative_curvature
             return carry._replace(newton=clean, saw_negative=negative), report
