@@ -1,6 +1,7 @@
 """Steps that run into curvature which the Hessian did not show."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -46,3 +47,21 @@ def test_a_vertex_that_rounding_has_put_outside_the_set_converges(dtype):
         result = xn.minimize(f, start, args=(cost,), constraint=xn.sets.Simplex())
         assert result.success, seed
         assert result.value == pytest.approx(cost.min() + 1e-4, rel=1e-4)
+
+
+def test_a_step_that_a_set_ends_is_neither_stretched_nor_taken_for_a_wall():
+    rng = np.random.default_rng(0)
+    B, c = rng.normal(size=(1000, 20, 10)), rng.normal(size=(1000, 10)) / 4
+
+    def solve(B, c):
+        def f(x):
+            return jnp.mean((B @ x) ** 2) / 2 + c @ x
+
+        return xn.minimize(f, np.full(10, 0.1), xn.sets.Simplex())
+
+    result = jax.vmap(solve)(B, c)
+    assert result.success.all()
+    # The model of a quadratic is exact, and a batch waits for its slowest run.
+    spare = result.info.gradient_calls - 1 - result.steps
+    assert spare.mean() < 0.1
+    assert spare.max() <= 2

@@ -94,7 +94,7 @@ def follow(
         within = margin(between(course.base, step.lead, c.stretch))
         point = f.layout.rounded(choose(outward | (c.stretch > 1), f.along(x, beyond), within))
         value, gradient = value_at(point)
-        new = _judge(model, course, step, c, point, value, gradient)
+        new = _judge(f, model, course, step, c, point, value, gradient)
         endless = outward & (value <= model.value) & jnp.all(2 * jnp.abs(point) >= jnp.abs(beyond))
         misfit = c.best.misfit
         if f.steady:
@@ -112,6 +112,7 @@ def follow(
 
 
 def _judge(
+    f: Objective,
     model: Model,
     course: Course,
     step: Step,
@@ -142,7 +143,7 @@ def _judge(
     high = choose(lost > best.stretch, lost, c.high)
     left, right = best.stretch - low, high - best.stretch
     section = best.stretch + GOLDEN * choose(right > left, right, -left)
-    fitted = _cubic_minimum(step, decrease)
+    fitted = _fitted_length(f, step, decrease)
     following = choose(first, fitted, choose(high < jnp.inf, section, 2 * t))
 
     wanted = course.eager & (course.fraction == 1) & (step.promised > course.negligible)
@@ -174,9 +175,15 @@ def _toward_wall(model: Model, step: Step, c: _Line, tried: Trial, wanted: jax.A
     return c._replace(go_on=go_on, stretch=stretch, wall=seen, aimed=aimed)
 
 
-def _cubic_minimum(step: Step, decrease: jax.Array) -> jax.Array:
-    """Where the cubic with the model's slope and curvature, and this decrease, is least; ≤ 2."""
-    cubic = 3 * (step.promised - decrease) / step.slope
-    half = step.curvature / (2 * step.slope)
-    exponent = -jnp.round(GRID * jnp.log2(half + jnp.sqrt(half * half + cubic))) / GRID
+def _fitted_length(f: Objective, step: Step, decrease: jax.Array) -> jax.Array:
+    """Where the cubic with the model's slope and curvature, and this decrease, is least; ≤ 2.
+
+    The slope that a set or a kink balances at the end of the step is of no use beyond it.
+    """
+    slope, cubic = step.slope, 3 * (step.promised - decrease)
+    if f.is_restricted:
+        free = step.curvature + step.damping * step.length
+        slope = jnp.minimum(slope, jnp.maximum(free, step.curvature + cubic))
+    half = step.curvature / (2 * slope)
+    exponent = -jnp.round(GRID * jnp.log2(half + jnp.sqrt(half * half + cubic / slope))) / GRID
     return choose(exponent < 1, jnp.exp2(exponent), 2)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.control import choose
 from extranewton_jax.methods.auto.model import Model
 from extranewton_jax.methods.auto.trial import Step, Trial
 
@@ -32,7 +33,8 @@ def fit(model: Model, step: Step, trial: Trial) -> Wall:
     depth = 2 * height / steepness
     foot, stiffness = t - depth, steepness / depth
     rest = foot + (step.slope - foot * step.curvature) / (step.curvature + stiffness)
-    return Wall(foot, rest, height / (t * t * t))
+    # Where f is below the model or sinks toward it, as on a path that a set bends, there is none.
+    return Wall(choose((height > 0) & (steepness > 0), foot, 0), rest, height / (t * t * t))
 
 
 def lies_beyond(wall: Wall, model: Model, step: Step, trial: Trial) -> jax.Array:
