@@ -108,23 +108,31 @@ def test_a_heavy_penalty_does_not_hide_a_curved_rest(rest, dtype):
     assert solved > 30
 
 
-@pytest.mark.parametrize("bound", [np.inf, 1.0])
-def test_products_alone_find_the_face_under_a_heavy_penalty(bound):
-    def f(x, A, b, centre):
-        return 2e5 * jnp.sum((A @ x - b) ** 2) + jnp.sum((x - centre) ** 2)
+# Our arguments; and for CVXPY, the weight of the l1 norm and the limits.
+FACES = {
+    "l1": ({"penalty": xn.penalties.L1(0.5)}, 0.5, lambda x: []),
+    "l1 in a box": (
+        {"penalty": xn.penalties.L1(0.5), "constraint": xn.sets.Box(-1.0, 1.0)},
+        0.5,
+        lambda x: [cp.abs(x) <= 1],
+    ),
+    "simplex": ({"constraint": xn.sets.Simplex(5.0)}, 0, lambda x: [x >= 0, cp.sum(x) == 5]),
+    "l1 ball": ({"constraint": xn.sets.L1Ball(7.0)}, 0, lambda x: [cp.norm1(x) <= 7]),
+}
 
-    options = {"constraint": xn.sets.Box(-bound, bound), "penalty": xn.penalties.L1(0.5)}
-    solved = 0
+
+@pytest.mark.parametrize("name", FACES)
+def test_products_alone_find_the_face_under_a_heavy_penalty(name):
+    (options, weight, limits), solved = FACES[name], 0
     for seed in range(20):
         A, _, centre = drawn(seed, np.float32)
-        args = A, A @ np.full(20, 0.25, np.float32), centre
-        result = xn.minimize(
-            f, np.zeros(20, np.float32), args=args, solver="matrix_free", **options
-        )
+        b, start = A @ np.full(20, 0.25, np.float32), np.zeros(20, np.float32)
+        args = A, b, centre, np.float32(3e5)
+        result = xn.minimize(penalised, start, args=args, solver="matrix_free", **options)
         x = cp.Variable(20)
-        limits = [A @ x == args[1], cp.abs(x) <= min(bound, 1e3)]
-        least = cp.Problem(cp.Minimize(cp.sum_squares(x - centre) + cp.norm1(x) / 2), limits)
-        assert not result.success or result.value < (1 + 1e-3) * least.solve(), seed
+        cost = cp.sum_squares(x - centre) + weight * cp.norm1(x)
+        least = cp.Problem(cp.Minimize(cost), [A @ x == b, *limits(x)]).solve()
+        assert not result.success or abs(result.value / least - 1) < 1e-3, seed
         solved += bool(result.success)
     assert solved >= 18
 

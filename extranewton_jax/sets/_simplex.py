@@ -39,6 +39,10 @@ class Simplex(Set):
     def project_in_metric(self, x: jax.Array, metric: jax.Array, layout: Layout) -> jax.Array:
         return _onto_simplex(x, self.total, metric)
 
+    def project_step(self, x: jax.Array, step: jax.Array, metric: jax.Array) -> jax.Array:
+        """`project_in_metric(x + step) − x`, without the rounding of x."""
+        return _onto_simplex(step, jnp.asarray(self.total, x.dtype) - x.sum(), metric, -x)
+
     def support_flat(self, direction: jax.Array, layout: Layout) -> jax.Array:
         return self.total * jnp.max(direction)
 
@@ -77,6 +81,13 @@ class L1Ball(Set):
     def project_in_metric(self, x: jax.Array, metric: jax.Array, layout: Layout) -> jax.Array:
         return _onto_l1_ball(x, self.radius, metric)
 
+    def project_step(self, x: jax.Array, step: jax.Array, metric: jax.Array) -> jax.Array:
+        """`project_in_metric(x + step) − x`, without the rounding of x."""
+        sign, size = jnp.where(x + step < 0, -1, jnp.ones_like(x)), jnp.abs(x)
+        room = (jnp.asarray(self.radius, x.dtype) - size.sum()) + jnp.sum(size - sign * x)
+        mirrored = _onto_simplex(sign * step, room, metric, -sign * x)
+        return jnp.where(jnp.sum(sign * step) > room, sign * mirrored, step)
+
     def support_flat(self, direction: jax.Array, layout: Layout) -> jax.Array:
         return self.radius * jnp.max(jnp.abs(direction))
 
@@ -89,13 +100,15 @@ def _onto_l1_ball(x: jax.Array, radius: Scalar, metric: jax.Array | None = None)
     return jnp.where(size.sum() > radius, jnp.sign(x) * _onto_simplex(size, radius, metric), x)
 
 
-def _onto_simplex(x: jax.Array, total: Scalar, metric: jax.Array | None = None) -> jax.Array:
+def _onto_simplex(
+    x: jax.Array, total: Scalar, metric: jax.Array | None = None, floor: jax.Array | None = None
+) -> jax.Array:
     """Michelot's projection: drop the entries under the threshold until none is left to drop.
 
     Beside the sort in `optax.projections`, this stays on the simplex however large `x` is, and
-    its derivative is one masked sum.
+    its derivative is one masked sum. With a `metric`, a `floor` may take the place of 0.
     """
-    total = jnp.asarray(total, x.dtype)
+    total, least = jnp.asarray(total, x.dtype), 0 if floor is None else floor
     if metric is None:
         x, softness = x - jax.lax.stop_gradient(jnp.max(x)), jnp.ones_like(x)
         candidates = x > -total
@@ -103,14 +116,19 @@ def _onto_simplex(x: jax.Array, total: Scalar, metric: jax.Array | None = None) 
         softness, candidates = 1 / metric, jnp.ones(x.shape, bool)
 
     def lowered(kept: jax.Array, x: jax.Array, softness: jax.Array, total: jax.Array) -> jax.Array:
-        return x - (jnp.sum(x, where=kept) - total) / jnp.sum(softness, where=kept) * softness
+        return (
+            x
+            - (jnp.sum(jnp.where(kept, x, least)) - total)
+            / jnp.sum(softness, where=kept)
+            * softness
+        )
 
     fixed = jax.lax.stop_gradient((x, softness, total))
 
     def drop(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        kept = carry[0] & (lowered(carry[0], *fixed) > 0)
+        kept = carry[0] & (lowered(carry[0], *fixed) > least)
         return kept, jnp.any(kept != carry[0])
 
     kept, _ = jax.lax.while_loop(lambda c: c[1], drop, (candidates, jnp.array(True)))
     y = lowered(kept, x, softness, total)
-    return jnp.where((kept & (y > 0)) | jnp.isnan(x), y, 0)
+    return jnp.where((kept & (y > least)) | jnp.isnan(x), y, least)

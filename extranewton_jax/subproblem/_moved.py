@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose
 from extranewton_jax.linalg.qp import Inequalities
+from extranewton_jax.sets import L1Ball, Simplex
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 
 
@@ -33,7 +34,7 @@ class Unmoved(NamedTuple):
         return s
 
 
-class Moved(NamedTuple):
+class MovedBox(NamedTuple):
     """Bounds and the weights of an l1 norm, seen from `origin`. The methods are `Unmoved`'s."""
 
     limits: Inequalities
@@ -63,8 +64,26 @@ class Moved(NamedTuple):
         return jnp.where(below, low, jnp.where(above, high, inside))
 
 
-def seen_from(center: jax.Array, term: Nonsmooth) -> Moved | Unmoved:
-    """`term`, moved to `center` if it is no more than bounds and an l1 norm."""
+class MovedSimplex(NamedTuple):
+    """Likewise a simplex, or the l1 ball that is made of simplices."""
+
+    constraint: Simplex | L1Ball
+    origin: jax.Array
+
+    def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
+        return self.constraint.project_step(self.origin, z, metric)
+
+    def change(self, s: jax.Array, t: jax.Array) -> Any:
+        return 0.0
+
+    def point(self, s: jax.Array) -> jax.Array:
+        return self.origin + s
+
+
+def seen_from(center: jax.Array, term: Nonsmooth) -> MovedBox | MovedSimplex | Unmoved:
+    """`term`, moved to `center` where its projection is known well enough for that."""
     if term.separable and (program := term.polyhedral()) is not None:
-        return Moved(*program, center)
+        return MovedBox(*program, center)
+    if type(term.constraint) is Simplex or type(term.constraint) is L1Ball:
+        return MovedSimplex(term.constraint, center)
     return Unmoved(term, jnp.zeros_like(center))
