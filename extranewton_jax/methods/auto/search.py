@@ -115,7 +115,9 @@ def _decide(
     shift: jax.Array,
     convex: jax.Array,
 ) -> Search:
-    rejected = ~c.trial.verified & ~trial.verified & ~trial.unresolved
+    # A solve that gave up and stayed put has found no short step. More damping makes it easier.
+    stuck = f.is_restricted and ~step.solved & (step.length == 0)
+    rejected = ~c.trial.verified & ~trial.verified & (~trial.unresolved | stuck)
     better = ~c.trial.verified | trial.verified & (trial.value < c.trial.value)
     # Damping with a share s costs s² of the gain, and with none at all rounding would steer.
     least = f.eps ** (1 / 3)
