@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import when
 from extranewton_jax.linalg.cg import Solved, conjugate_gradients
 from extranewton_jax.linalg.cholesky import cholesky, forgiving_cholesky
@@ -55,11 +56,18 @@ class Curvature:
         """The diagonal of H, where it is cheap."""
         raise NotImplementedError
 
-    def spread(self, v: jax.Array) -> jax.Array:
-        """About |H| v, for v ≥ 0: how far the gradient may move when each x_i moves by v_i."""
-        diagonal = self.diagonal()
+    def spread(self, v: jax.Array, probes: Any = 1) -> jax.Array:
+        """About |H| v, for v ≥ 0: how far the gradient may move when each x_i moves by v_i.
+
+        Without a matrix it is the most that some random moves show.
+        """
+
+        def widen(seed: Any, most: jax.Array) -> jax.Array:
+            return jnp.maximum(most, jnp.abs(self.apply(probe(v, seed) * v)))
+
+        diagonal, count = self.diagonal(), jnp.asarray(probes, jnp.int32)
         own = 0 if diagonal is None else jnp.abs(diagonal) * v
-        return own + jnp.abs(self.apply(probe(v) * v))
+        return own + constant(lambda: jax.lax.fori_loop(0 * count, count, widen, jnp.zeros_like(v)))
 
     def minorant(self, shift: jax.Array) -> "Minorant | None":
         """A factorised matrix that H + diag(shift) exceeds, where one is known and H is not."""
@@ -92,7 +100,7 @@ class Dense(Curvature):
     def diagonal(self) -> jax.Array:
         return self.matrix.ravel()[:: len(self.matrix) + 1]
 
-    def spread(self, v: jax.Array) -> jax.Array:
+    def spread(self, v: jax.Array, probes: Any = 1) -> jax.Array:
         return jnp.sum(jnp.abs(self.matrix) * v[None, :], axis=1)
 
     def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:

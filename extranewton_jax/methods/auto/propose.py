@@ -28,6 +28,10 @@ from extranewton_jax.methods.auto.trial import no_step, no_trial
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.subproblem import Quadratic, Solution
 
+JOLTS = 8
+"""Products that measure the jitter once a run is down to rounding. One would by chance leave some
+of many unknowns with next to none, and their slopes unexplained."""
+
 
 class _Plan(NamedTuple):
     """A model, and the search to make with it."""
@@ -61,7 +65,9 @@ def propose_differentiably(
 
 
 def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton, Report, Any]:
-    x, value, hessian, products = state.query(c), sample.value, sample.hessian, 1
+    x, value, hessian = state.query(c), sample.value, sample.hessian
+    jolts = choose(c.trial.unresolved | c.evidence.stationary, JOLTS, jnp.int32(1))
+    products = jolts if type(hessian) is Operator else 1
     if hessian.diagonal() is None:
         guess = first_guess(c.memory, x, value, sample.gradient)
         hessian, probes = with_diagonal(hessian, guess, c.memory.models)
@@ -71,7 +77,8 @@ def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton,
         ulp += 2 * jnp.abs(state.off_boundary(c.boundary, x) - x)
     least = hessian.least if isinstance(hessian, Operator) else 0.0
     size = f.size(x, c.memory.extent)
-    read = Readings(hessian.diagonal(), least, hessian.minorant, ulp, hessian.spread(ulp), size)
+    jitter = hessian.spread(ulp, jolts)
+    read = Readings(hessian.diagonal(), least, hessian.minorant, ulp, jitter, size)
     plan = _plan(f, c, x, value, sample, read, tol)
     found = search(
         f,
