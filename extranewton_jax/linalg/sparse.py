@@ -12,7 +12,7 @@ from extranewton_jax.base.pytree import static
 from extranewton_jax.linalg.matrices import BLOCK_ENTRIES, UNCHECKED, Matrix, by_row
 
 LONGEST_RUN = 32  # A product is written out term by term, so longer runs compile slowly.
-_PAIRS_AT_ONCE = 2**15  # products of entries in one scatter; their places stay in the cache
+_PAIRS_AT_ONCE = 2**16  # products of entries in one scatter: enough to be worth waking a thread
 # What a CPU takes, in units of one stored entry of a product with A and one with Aᵀ:
 _SCATTER_COST = 3.0  # to add one number to a scattered place
 _DENSE_COST = 0.05  # for one term of a product of dense matrices
@@ -214,7 +214,7 @@ def _gram_by_blocks(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax
 @jax.custom_jvp
 def _gram_by_pairs(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.Array:
     """Pair each run with itself and with the earlier runs of its row."""
-    width, size = matrix.width, _PAIRS_AT_ONCE // matrix.columns.shape[1] ** 2
+    width, size = matrix.width, min(_PAIRS_AT_ONCE // matrix.columns.shape[1] ** 2, len(rows))
     starts = matrix.starts[rows]
     counts = matrix.starts[rows + 1] - starts
     weights = jnp.where(counts > 0, weights, 0)
@@ -240,9 +240,15 @@ def _gram_by_pairs(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.
             return run, other, jnp.where(run == other, share / 2, share)
 
         run, other, share = unfused(named)
-        (left, own), (right, columns) = (matrix._runs(weights.dtype, r) for r in (run, other))
-        terms = (share[:, None] * left)[:, :, None] * right[:, None]
-        places = own[:, :, None] * width + columns[:, None]
+        (left, own), (right, columns) = unfused(
+            lambda: [matrix._runs(weights.dtype, r) for r in (run, other)]
+        )
+        terms, places = unfused(
+            lambda: (
+                (share[:, None] * left)[:, :, None] * right[:, None],
+                own[:, :, None] * width + columns[:, None],
+            )
+        )
         return half.at[places].add(terms, **UNCHECKED), first + passed[-1]
 
     start = jnp.zeros(width**2, weights.dtype), jnp.int32(0)
