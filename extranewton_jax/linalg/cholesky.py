@@ -39,9 +39,9 @@ def _in_blocks(matrix: jax.Array) -> jax.Array:
     """Tile by tile, a column at a time. The loops stay rolled, so each kernel compiles once."""
     size, count = len(matrix), -(-len(matrix) // _BLOCK)
     width = -(-size // (count * _ROWS_AT_ONCE)) * _ROWS_AT_ONCE
-    extra = count * width - size
-    padded = jnp.pad(matrix, (0, extra))
-    padded = jax.lax.dynamic_update_slice(padded, np.eye(extra, dtype=matrix.dtype), (size, size))
+    # What XLA fuses into a `pad` is not vectorised.
+    padded = jnp.eye(count * width, dtype=matrix.dtype)
+    padded = jax.lax.dynamic_update_slice(padded, matrix, (0, 0))
 
     def tile(whole: jax.Array, i: Any, j: Any) -> jax.Array:
         return jax.lax.dynamic_slice(whole, (i * width, j * width), (width, width), **_IN_RANGE)
