@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.control import long_loop
+from extranewton_jax.base.control import long_loop, loop, select
 from extranewton_jax.linalg.qp._active_set import Face
 from extranewton_jax.linalg.qp._program import Program
 from extranewton_jax.linalg.qp._smooth import Smooth, smoothed
-from extranewton_jax.linalg.qp._systems import raised
+from extranewton_jax.linalg.qp._systems import order, raised
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
 
@@ -23,6 +23,11 @@ _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _LEAST_PACE = 0.1  # the share of the infeasibility that even a centring step goes after
 _SHORT = 0.05  # a step that can go less of its way than this is short
 _MARGIN = 10.0  # the start keeps this many diagonal Newton steps from a bound: too far is cheaper
+_DEAR = 200  # From this order, a factorisation costs as much as several solves,
+_CORRECTORS = 2  # so this many more are tried
+_LONG = 0.9  # on a step that goes less of its way than this.
+_FURTHER = 0.3  # Each looks this much further along the step,
+_UNEVEN = 10.0  # for products of a slack and its dual that are off their mean by this factor.
 
 
 class Iterate(NamedTuple):
@@ -36,6 +41,18 @@ class Iterate(NamedTuple):
     gap: jax.Array  # the mean of slack × dual; NaN once a step has failed
     jitter: jax.Array
     length: jax.Array  # of the last step; at 0, the next is Newton's own, with no correction
+
+
+class _Direction(NamedTuple):
+    """The changes of an `Iterate`'s first four fields, and the share of them that can be taken."""
+
+    unknowns: jax.Array
+    multipliers: jax.Array
+    slacks: jax.Array
+    duals: jax.Array
+    length: jax.Array
+    aim: jax.Array  # for each slack × dual
+    pace: jax.Array  # the share of the infeasibility that it goes after
 
 
 class Interior(NamedTuple):
@@ -118,17 +135,7 @@ class Interior(NamedTuple):
         system = f.factorise(stiffness[:size], compliance, it.jitter)
         gradient = f.gradient(it.unknowns) + it.multipliers @ f.rows
 
-        def direction(_: Any, c: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            *_, d_slacks, d_duals, length = c
-            # The predictor sees a length of 1 and no direction, and so aims at a gap of 0.
-            centring = (1 - length) ** 3
-            # Where steps are short, the second-order term is vast and would jam them for good.
-            trust = jnp.where(jnp.minimum(length, it.length) < _SHORT, 0, 1.0)
-            if p.row_count > 1:  # On degenerate rows, only the share that was reached is safe.
-                trust *= length
-            aim = jnp.maximum(centring * it.gap, least_gap) - trust * d_slacks * d_duals
-            # If infeasibility fell faster than the gap, duals would grow on a set with no interior.
-            pace = jnp.maximum(1 - centring, _LEAST_PACE) if p.row_count > 1 else 1
+        def toward(aim: jax.Array, pace: Any) -> _Direction:
             reached = jnp.where(self.present, (aim + pace * duals * excess) / slacks, 0)
             force, gap = reached[1] - reached[0], pace * shortfall
             if not p.equalities:
@@ -142,21 +149,54 @@ class Interior(NamedTuple):
             d_duals = jnp.where(self.present, (aim - duals * d_slacks) / slacks - duals, 0)
             fall = jnp.max(-jnp.minimum(d_slacks / slacks, ratio(d_duals, duals)))
             length = _TO_BOUNDARY / jnp.maximum(fall, _TO_BOUNDARY)
-            return move, change, d_slacks, d_duals, length
+            return _Direction(move, change, d_slacks, d_duals, length, aim, pace)
 
-        blank = map(jnp.zeros_like, (it.unknowns, it.multipliers, slacks, duals))
-        start = *blank, jnp.ones_like(it.gap)
-        *moves, length = jax.lax.fori_loop(0, 2, direction, start)
-        active = self.present & (moves[2] * duals < moves[3] * slacks)
+        def mehrotra(_: Any, d: _Direction) -> _Direction:
+            # The predictor sees a length of 1 and no direction, and so aims at a gap of 0.
+            centring = (1 - d.length) ** 3
+            # Where steps are short, the second-order term is vast and would jam them for good.
+            trust = jnp.where(jnp.minimum(d.length, it.length) < _SHORT, 0, 1.0)
+            if p.row_count > 1:  # On degenerate rows, only the share that was reached is safe.
+                trust *= d.length
+            aim = jnp.maximum(centring * it.gap, least_gap) - trust * d.slacks * d.duals
+            # If infeasibility fell faster than the gap, duals would grow on a set with no interior.
+            return toward(aim, jnp.maximum(1 - centring, _LEAST_PACE) if p.row_count > 1 else one)
+
+        one, none = jnp.ones_like(it.gap), jnp.zeros_like(slacks)
+        still = jnp.zeros_like(it.unknowns), jnp.zeros_like(it.multipliers)
+        d = jax.lax.fori_loop(0, 2, mehrotra, _Direction(*still, none, none, one, none, one))
+        if order(size, p.row_count) > _DEAR:
+            d = self._centred(it, d, toward)
+        active = self.present & (d.slacks * duals < d.duals * slacks)
         unknowns, y, slacks, duals = (
-            jnp.where(system.failed, old, old + length * move)
-            for old, move in zip(it[:4], moves, strict=True)
+            jnp.where(system.failed, old, old + d.length * move)
+            for old, move in zip(it[:4], d[:4], strict=True)
         )
         total, count = sums(slacks * duals, jnp.where(self.present, 1, 0 * slacks))
         jitter = raised(p, it.jitter, system.failed)
         return Iterate(
-            unknowns, y, slacks, duals, active, total / count, jitter, jnp.nan_to_num(length)
+            unknowns, y, slacks, duals, active, total / count, jitter, jnp.nan_to_num(d.length)
         )
+
+    def _centred(
+        self, it: Iterate, d: _Direction, toward: Callable[[jax.Array, Any], _Direction]
+    ) -> _Direction:
+        """Gondzio's correctors: lengthen a step by evening out the products that would end it."""
+
+        def correct(c: tuple[_Direction, Any, Any]) -> tuple[_Direction, Any, Any]:
+            d, _, count = c
+            length = jnp.minimum(d.length + _FURTHER, 1)
+            products = (it.slacks + length * d.slacks) * (it.duals + length * d.duals)
+            mean = jnp.mean(products, where=self.present)
+            even = jnp.clip(products, mean / _UNEVEN, mean * _UNEVEN)
+            new = toward(d.aim + jnp.maximum(even - products, -mean * _UNEVEN), d.pace)
+            longer = (new.length > d.length) & (mean > 0)
+            return select(longer, new, d), longer, count + 1
+
+        def go_on(c: tuple[_Direction, Any, Any]) -> jax.Array:
+            return c[1] & (c[0].length < _LONG) & (c[2] < _CORRECTORS)
+
+        return loop(go_on, correct, (d, True, jnp.int32(0)))[0]
 
     def point(self, it: Iterate) -> jax.Array:
         """The step of the program that `it` stands for."""
