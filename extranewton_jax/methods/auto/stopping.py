@@ -183,7 +183,8 @@ def _reality(
     """
     level, promised = jnp.abs(model.value), step.at_stake
     real = promised > jnp.minimum(CONFIRMATION * trial.misfit, UNDERESTIMATE * goal.tol * level)
-    real &= (n.straying > 0) & (step.curvature > step.blur / UNDERESTIMATE)
+    curved = step.curvature > model.memory.coarseness * step.blur / UNDERESTIMATE
+    real &= (n.straying > 0) & curved
     proved = (trial.misfit < promised / UNDERESTIMATE) & (level > f.eps * model.decrease)
     return real, real & proved & (n.sloped == 0)
 
