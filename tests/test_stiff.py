@@ -137,6 +137,22 @@ def test_products_alone_find_the_face_under_a_heavy_penalty(name):
     assert solved >= 18
 
 
+def test_a_step_along_the_floor_of_a_heavy_penalty_is_not_dismissed():
+    def f(x, A, b, centre):
+        return 1e6 * jnp.sum((A @ x - b) ** 2) + softplus(x, centre)
+
+    ball = xn.sets.L1Ball(7.0)
+    for seed in range(3028, 3033):
+        rng = np.random.default_rng(seed)
+        A, centre = (rng.normal(size=shape).astype(np.float32) for shape in ((5, 20), 20))
+        args, start = (A, (A @ np.full(20, 0.25)).astype(np.float32), centre), np.zeros_like(centre)
+        result = xn.minimize(f, start, ball, args=args, solver="matrix_free")
+        x = cp.Variable(20)
+        cost = cp.sum(cp.logistic(3 * (x - centre))) + 0.1 * cp.sum_squares(x)
+        least = cp.Problem(cp.Minimize(cost), [A @ x == args[1], cp.norm1(x) <= 7]).solve()
+        assert not result.success or result.value < 1.02 * least, seed
+
+
 def test_a_kink_along_a_subspace_is_not_claimed():
     def f(x, A, b, centre):
         return 100 * jnp.linalg.norm(A @ x - b) + jnp.sum((x - centre) ** 2)
@@ -151,16 +167,16 @@ def test_a_kink_along_a_subspace_is_not_claimed():
     assert claimed <= 0.1 * len(MANY)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_singular_form_with_its_minimum_at_zero_is_not_unbounded(dtype):
+@everywhere
+def test_a_singular_form_with_its_minimum_at_zero_is_not_unbounded(dtype, solver):
     statuses = []
     for seed in MANY:
         rng = np.random.default_rng(seed)
         B, start = rng.normal(size=(20, 50)).astype(dtype), rng.normal(size=50).astype(dtype)
         args = B.T @ B, np.zeros(50, dtype), dtype(0)
-        statuses.append(xn.minimize(quadratic_form, start, args=args).status)
+        statuses.append(xn.minimize(quadratic_form, start, args=args, solver=solver).status)
     # Rounded to `dtype`, the matrix is indefinite by an ulp, so a rare verdict of that is right.
-    assert statuses.count(xn.Status.CONVERGED) >= 0.8 * len(MANY)
+    assert statuses.count(xn.Status.CONVERGED) >= 0.95 * len(MANY)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

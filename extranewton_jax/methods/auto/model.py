@@ -11,12 +11,15 @@ from extranewton_jax.linalg.curvature import Curvature, Minorant
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods.auto import metric
+from extranewton_jax.methods.auto.trial import Trial
 from extranewton_jax.methods.objective import Objective
 
 COLLAPSE = 10.0
 """Curvature that falls by this factor in one step has collapsed; its estimate is steadier."""
 LUCK = 1000.0
 """The rounding of f may be this many times an error that was seen, which chance can make small."""
+PESSIMISM = 100.0
+"""A quadratic form's rounding is estimated at about this many times its usual size."""
 
 
 class Sample(NamedTuple):
@@ -57,7 +60,7 @@ class Model(NamedTuple):
         jitter: How much the gradient changes when it does.
         noise: The rounding error of computing the gradient.
         rounding: The least rounding error of `value`.
-        cancellation: What that error may be if large terms cancel inside f.
+        cancelled: What large terms that cancel inside f would add to that.
     """
 
     metric: jax.Array
@@ -74,9 +77,14 @@ class Model(NamedTuple):
     jitter: jax.Array
     noise: jax.Array
     rounding: jax.Array
-    cancellation: jax.Array
+    cancelled: jax.Array
     finite: jax.Array
     memory: Memory
+
+    @property
+    def cancellation(self) -> jax.Array:
+        """What the rounding error of `value` may be, for all that is known."""
+        return self.rounding + self.memory.coarseness * self.cancelled
 
     @property
     def excused(self) -> jax.Array:
@@ -144,7 +152,7 @@ def build(
         *(unsteady, read.least + resolved, read.minorant(resolved), read.ulp, read.jitter),
         noise=rounding_level(f.layout.leaf_eps(f.eps), terms),
         rounding=rounding,
-        cancellation=rounding + memory.coarseness * rounding_level(f.eps, cancelling),
+        cancelled=rounding_level(f.eps, cancelling),
         finite=jnp.isfinite(faults),
         memory=Memory(shape, diagonal, extent, height, count, memory.valley, memory.coarseness),
     )
@@ -159,13 +167,19 @@ def misfit_at(
     return choose(error < fall, error, jnp.inf)
 
 
-def sharpened(model: Model, misfit: jax.Array) -> Model:
-    """`model` with less rounding, if a value of f had a small enough `misfit`.
+def reassessed(f: Objective, model: Model, trial: Trial) -> Model:
+    """`model` with the rounding that the values of f have shown: less than before, or more.
 
     A stiff term in residuals, such as a quadratic penalty, has the model of a quadratic form but
-    next to none of its rounding. It must not excuse the slopes of the other terms.
+    next to none of its rounding. It must not excuse the slopes of the other terms. But a small
+    misfit may be luck. A fall that no convex function with these gradients could have is not.
     """
-    cancelled = model.cancellation - model.rounding
-    share = choose(misfit < cancelled / LUCK, LUCK * misfit / cancelled, 1)
-    memory = model.memory._replace(coarseness=share * model.memory.coarseness)
-    return model._replace(cancellation=model.rounding + share * cancelled, memory=memory)
+    if not f.steady:
+        return model
+    back, known = model.x - trial.x, model.memory.coarseness
+    fall = model.value - trial.value + f.penalty_change(model.x, trial.x)
+    most, least = sums(model.gradient * back, trial.gradient * back)
+    excess = jnp.maximum(fall - most, least - fall) - model.rounding
+    coarseness = jnp.fmin(known, LUCK * trial.misfit / model.cancelled)
+    coarseness = jnp.fmax(coarseness, jnp.minimum(PESSIMISM * excess / model.cancelled, 1))
+    return model._replace(memory=model.memory._replace(coarseness=coarseness))

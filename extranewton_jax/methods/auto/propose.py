@@ -20,7 +20,7 @@ from extranewton_jax.methods.auto.model import (
     Sample,
     build,
     first_guess,
-    sharpened,
+    reassessed,
 )
 from extranewton_jax.methods.auto.search import Search, search
 from extranewton_jax.methods.auto.state import FORCING, TO_BOUNDARY, Newton
@@ -166,7 +166,7 @@ def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
 
 def _settle(f: Objective, c: Newton, plan: _Plan, found: Search) -> Newton:
     """The state after a search for Newton's step."""
-    model, step, trial = sharpened(plan.model, found.trial.misfit), found.step, found.trial
+    model, step, trial = reassessed(f, plan.model, found.trial), found.step, found.trial
     evidence, negligible, incomplete = stopping.weigh(f, model, plan.goal, step, trial, c.origin)
     # A search that began with heavy damping has not looked for negative curvature.
     searched = plan.damping <= stopping.least_damping(f)
