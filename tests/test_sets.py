@@ -39,15 +39,17 @@ def test_projection_and_support(name):
         np.testing.assert_allclose(ours.support_flat(z, Layout.of(tree)), highest, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["simplex", "l1"])
+@pytest.mark.parametrize("name", ["simplex", "l1", "ball"])
 def test_a_projected_step_leads_to_the_projected_point(name):
     (ours, theirs), y, rng = SETS[name], cp.Variable(5), np.random.default_rng(0)
+    layout = Layout.of({"a": np.zeros(3), "b": np.zeros(2)})
     for scale in (0.1, 1, 10):
-        x, step = ours.project(rng.normal(size=5)), scale * rng.normal(size=5)
+        x, step = ours.project_flat(rng.normal(size=5), layout), scale * rng.normal(size=5)
         metric = rng.uniform(0.1, 10, 5)
         cost = metric @ cp.square(y - np.asarray(x) - step)
         cp.Problem(cp.Minimize(cost), theirs(y)).solve(cp.CLARABEL)
-        np.testing.assert_allclose(x + ours.project_step(x, step, metric), y.value, atol=1e-4)
+        projected = ours.project_step(x, step, metric, layout)
+        np.testing.assert_allclose(x + projected, y.value, atol=1e-4)
 
 
 def test_huge_points_land_in_the_set():

@@ -118,6 +118,7 @@ FACES = {
     ),
     "simplex": ({"constraint": xn.sets.Simplex(5.0)}, 0, lambda x: [x >= 0, cp.sum(x) == 5]),
     "l1 ball": ({"constraint": xn.sets.L1Ball(7.0)}, 0, lambda x: [cp.norm1(x) <= 7]),
+    "ball": ({"constraint": xn.sets.Ball(2.0)}, 0, lambda x: [cp.norm(x) <= 2]),
 }
 
 

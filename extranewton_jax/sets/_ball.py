@@ -1,6 +1,6 @@
 """The Euclidean ball."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,16 +50,17 @@ class Ball(Set):
 
     def project_in_metric(self, x: jax.Array, metric: jax.Array, layout: Layout) -> jax.Array:
         center, radius = self.center_flat(layout), jnp.asarray(self.radius, x.dtype)
-        fixed = jax.lax.stop_gradient((x - center, metric, radius))
-        root_eps = float(jnp.finfo(x.dtype).eps) ** 0.5
-        _, multiplier, _ = loop(
-            lambda c: (c[1] > c[0] * (1 + root_eps)) & (c[2] < _MOST_NEWTON_STEPS),
-            lambda c: (c[1], _secular_step(c[1], *fixed), c[2] + 1),
-            (-jnp.ones_like(radius), jnp.zeros_like(radius), 0),
-        )
-        for _ in range(2):  # These carry the first and second derivatives.
-            multiplier = _secular_step(multiplier, x - center, metric, radius)
-        return jnp.where(multiplier > 0, center + metric / (metric + multiplier) * (x - center), x)
+        projection = _Projection(jnp.zeros_like(x), x - center, metric, radius)
+        multiplier = projection.multiplier()
+        return jnp.where(multiplier > 0, center + projection.at(multiplier), x)
+
+    def project_step(
+        self, x: jax.Array, step: jax.Array, metric: jax.Array, layout: Layout
+    ) -> jax.Array:
+        """`project_in_metric(x + step) − x`, without the rounding of x."""
+        radius = jnp.asarray(self.radius, x.dtype)
+        projection = _Projection(x - self.center_flat(layout), step, metric, radius)
+        return projection.at(projection.multiplier())
 
     def support_flat(self, direction: jax.Array, layout: Layout) -> jax.Array:
         return direction @ self.center_flat(layout) + self.radius * norm(direction)
@@ -68,11 +69,37 @@ class Ball(Set):
         return POSITIVE.holds(self.radius)
 
 
-def _secular_step(
-    multiplier: jax.Array, offset: jax.Array, metric: jax.Array, radius: jax.Array
-) -> jax.Array:
-    """Newton's step on 1/|y(μ)| = 1/radius, which rises to the root from any μ below it."""
-    y = metric / (metric + multiplier) * offset
-    length = norm(y)
-    slope = jnp.sum(ratio(y, length) ** 2 / (metric + multiplier))
-    return jnp.maximum(multiplier + ratio(length / radius - 1, slope), 0)
+class _Projection(NamedTuple):
+    """The s nearest to `step`, in the metric, that has |offset + s| ≤ radius."""
+
+    offset: jax.Array
+    step: jax.Array
+    metric: jax.Array
+    radius: jax.Array
+
+    def at(self, multiplier: jax.Array) -> jax.Array:
+        """s(μ), which minimises the Lagrangian."""
+        total = self.metric + multiplier
+        return self.metric / total * self.step - multiplier / total * self.offset
+
+    def multiplier(self) -> jax.Array:
+        """The μ of the answer."""
+        fixed, zero = jax.lax.stop_gradient(self), jnp.zeros_like(self.radius)
+        root_eps = float(jnp.finfo(zero.dtype).eps) ** 0.5
+        _, multiplier, _ = loop(
+            lambda c: (c[1] > c[0] * (1 + root_eps)) & (c[2] < _MOST_NEWTON_STEPS),
+            lambda c: (c[1], fixed._secular_step(c[1]), c[2] + 1),
+            (zero - 1, zero, 0),
+        )
+        for _ in range(2):  # These carry the first and second derivatives.
+            multiplier = self._secular_step(multiplier)
+        return multiplier
+
+    def _secular_step(self, multiplier: jax.Array) -> jax.Array:
+        """Newton's step on 1/|offset + s(μ)| = 1/radius, which rises to the root from below."""
+        start, s = self.offset / self.radius, self.at(multiplier) / self.radius
+        length = norm(start + s)
+        # This is length − 1, in which a short step keeps its digits.
+        excess = jnp.sum(s / (length + 1) * (2 * start + s)) + (start @ start - 1) / (length + 1)
+        slope = jnp.sum(ratio(start + s, length) ** 2 / (self.metric + multiplier))
+        return jnp.maximum(multiplier + ratio(excess, slope), 0)

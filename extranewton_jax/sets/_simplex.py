@@ -39,7 +39,9 @@ class Simplex(Set):
     def project_in_metric(self, x: jax.Array, metric: jax.Array, layout: Layout) -> jax.Array:
         return _onto_simplex(x, self.total, metric)
 
-    def project_step(self, x: jax.Array, step: jax.Array, metric: jax.Array) -> jax.Array:
+    def project_step(
+        self, x: jax.Array, step: jax.Array, metric: jax.Array, layout: Layout
+    ) -> jax.Array:
         """`project_in_metric(x + step) − x`, without the rounding of x."""
         return _onto_simplex(step, jnp.asarray(self.total, x.dtype) - x.sum(), metric, -x)
 
@@ -81,7 +83,9 @@ class L1Ball(Set):
     def project_in_metric(self, x: jax.Array, metric: jax.Array, layout: Layout) -> jax.Array:
         return _onto_l1_ball(x, self.radius, metric)
 
-    def project_step(self, x: jax.Array, step: jax.Array, metric: jax.Array) -> jax.Array:
+    def project_step(
+        self, x: jax.Array, step: jax.Array, metric: jax.Array, layout: Layout
+    ) -> jax.Array:
         """`project_in_metric(x + step) − x`, without the rounding of x."""
         sign, size = jnp.where(x + step < 0, -1, jnp.ones_like(x)), jnp.abs(x)
         room = (jnp.asarray(self.radius, x.dtype) - size.sum()) + jnp.sum(size - sign * x)

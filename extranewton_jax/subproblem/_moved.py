@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose
+from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg.qp import Inequalities
-from extranewton_jax.sets import L1Ball, Simplex
+from extranewton_jax.sets import Ball, L1Ball, Simplex
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 
 
@@ -64,14 +65,15 @@ class MovedBox(NamedTuple):
         return jnp.where(below, low, jnp.where(above, high, inside))
 
 
-class MovedSimplex(NamedTuple):
-    """Likewise a simplex, or the l1 ball that is made of simplices."""
+class MovedSet(NamedTuple):
+    """Likewise a set that can project a step."""
 
-    constraint: Simplex | L1Ball
+    constraint: Ball | L1Ball | Simplex
+    layout: Layout
     origin: jax.Array
 
     def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
-        return self.constraint.project_step(self.origin, z, metric)
+        return self.constraint.project_step(self.origin, z, metric, self.layout)
 
     def change(self, s: jax.Array, t: jax.Array) -> Any:
         return 0.0
@@ -80,10 +82,11 @@ class MovedSimplex(NamedTuple):
         return self.origin + s
 
 
-def seen_from(center: jax.Array, term: Nonsmooth) -> MovedBox | MovedSimplex | Unmoved:
+def seen_from(center: jax.Array, term: Nonsmooth) -> MovedBox | MovedSet | Unmoved:
     """`term`, moved to `center` where its projection is known well enough for that."""
     if term.separable and (program := term.polyhedral()) is not None:
         return MovedBox(*program, center)
-    if type(term.constraint) is Simplex or type(term.constraint) is L1Ball:
-        return MovedSimplex(term.constraint, center)
+    constraint: Any = term.constraint
+    if type(constraint) in (Ball, L1Ball, Simplex):  # A subclass may project in its own way.
+        return MovedSet(constraint, term.layout, center)
     return Unmoved(term, jnp.zeros_like(center))
