@@ -16,6 +16,7 @@ from experiments.reference_problems import load
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg.matrices import WithOnes
 from extranewton_jax.problems import least_squares, logistic
+from extranewton_jax.problems._hessian import Hessian
 from tests import reference
 from tests.tiers import crossed, further
 
@@ -140,6 +141,20 @@ def test_many_rows_take_the_sketched_path_to_the_same_answer(density):
     assert result.success
     assert 0 < result.info.hessian_products < 10 * result.steps
     np.testing.assert_allclose(result.params, f.solution(), atol=1e-7)
+
+
+def test_the_products_reported_are_those_made(monkeypatch):
+    made, product = [], Hessian.product
+
+    def counted(hessian, v):
+        jax.debug.callback(lambda _: made.append(1), v)
+        return product(hessian, v)
+
+    monkeypatch.setattr(Hessian, "product", counted)
+    f = thinned(1.0, n=9_001, d=101)  # No other test has compiled these shapes.
+    result = xn.minimize(logistic(f.X, f.y, f.l2), np.zeros(101))
+    jax.effects_barrier()
+    assert 0 < len(made) == result.info.hessian_products
 
 
 def test_a_tall_lasso_keeps_its_hessian():

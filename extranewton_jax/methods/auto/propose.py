@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import cast_like, choose, select, with_tangent
 from extranewton_jax.base.types import Report
-from extranewton_jax.linalg.curvature import Operator
+from extranewton_jax.linalg.curvature import Curvature, Operator
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto import damping, interleave, state, stopping
@@ -67,7 +67,7 @@ def propose_differentiably(
 def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton, Report, Any]:
     x, value, hessian = state.query(c), sample.value, sample.hessian
     jolts = choose(c.trial.unresolved | c.evidence.stationary, JOLTS, jnp.int32(1))
-    products = jolts if type(hessian) is Operator else 1
+    products = jolts if type(hessian).spread is Curvature.spread else 0  # A matrix takes none.
     if hessian.diagonal() is None:
         guess = first_guess(c.memory, x, value, sample.gradient)
         hessian, probes = with_diagonal(hessian, guess, c.memory.models)
