@@ -154,6 +154,25 @@ def test_a_step_along_the_floor_of_a_heavy_penalty_is_not_dismissed():
         assert not result.success or result.value < 1.02 * least, seed
 
 
+@pytest.mark.parametrize(("dtype", "weight"), [(np.float32, 1e4), (np.float64, 1e14)])
+def test_a_far_start_is_not_claimed_on_the_floor_of_a_heavy_penalty(dtype, weight):
+    # Far out, the gradient's rounding across the floor is greater than the slope along it.
+    def f(x, A, centre, least):
+        missed = jnp.maximum(A @ (x - centre), least)
+        return weight * missed @ missed + jnp.sum(jnp.sqrt(1 + (x - centre) ** 2))
+
+    claimed = solved = 0
+    for seed in MANY:
+        A, _, centre = drawn(seed, dtype)
+        start = 100 * drawn(seed + len(MANY), dtype)[2]
+        for least in (-np.inf, 0):  # equations, and inequalities
+            result = xn.minimize(f, start, args=(A, centre, dtype(least)), max_steps=200)
+            claimed += bool(result.success and result.value > 1.1 * len(centre))
+            solved += bool(result.success)
+    assert claimed <= 1
+    assert solved > len(MANY) / 2
+
+
 def test_a_kink_along_a_subspace_is_not_claimed():
     def f(x, A, b, centre):
         return 100 * jnp.linalg.norm(A @ x - b) + jnp.sum((x - centre) ** 2)

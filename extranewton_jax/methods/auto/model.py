@@ -42,6 +42,7 @@ class Memory(NamedTuple):
     models: jax.Array  # how many there were
     valley: Any  # a real slope has been found with next to no curvature, or under the jitter
     coarseness: jax.Array  # how much of the rounding that cancelling terms would cause f may have
+    cancels: Any  # its values have been proved to have a fair share of that
 
 
 class Model(NamedTuple):
@@ -154,17 +155,17 @@ def build(
         rounding=rounding,
         cancelled=rounding_level(f.eps, cancelling),
         finite=jnp.isfinite(faults),
-        memory=Memory(shape, diagonal, extent, height, count, memory.valley, memory.coarseness),
+        memory=memory._replace(shape=shape, diagonal=diagonal, height=height, models=count),
     )
 
 
 def misfit_at(
     f: Objective, model: Model, x: jax.Array, value: jax.Array, gradient: jax.Array
 ) -> jax.Array:
-    """How far the fall of f to `x` is from what the two gradients say; infinite if that is all."""
+    """How far the fall of f to `x` is from what the two gradients say; infinite if it is 0."""
     fall, trapezium = model.value - value, jnp.sum((model.gradient + gradient) * (model.x - x)) / 2
     error = jnp.abs(fall - trapezium + f.penalty_change(model.x, x)) + f.eps * jnp.abs(model.value)
-    return choose(error < fall, error, jnp.inf)
+    return choose(fall != 0, error, jnp.inf)
 
 
 def reassessed(f: Objective, model: Model, trial: Trial) -> Model:
@@ -180,6 +181,7 @@ def reassessed(f: Objective, model: Model, trial: Trial) -> Model:
     fall = model.value - trial.value + f.penalty_change(model.x, trial.x)
     most, least = sums(model.gradient * back, trial.gradient * back)
     excess = jnp.maximum(fall - most, least - fall) - model.rounding
-    coarseness = jnp.fmin(known, LUCK * trial.misfit / model.cancelled)
-    coarseness = jnp.fmax(coarseness, jnp.minimum(PESSIMISM * excess / model.cancelled, 1))
-    return model._replace(memory=model.memory._replace(coarseness=coarseness))
+    proved = jnp.minimum(PESSIMISM * excess / model.cancelled, 1)
+    coarseness = jnp.fmax(jnp.fmin(known, LUCK * trial.misfit / model.cancelled), proved)
+    cancels = model.memory.cancels | (proved > 1 / PESSIMISM)
+    return model._replace(memory=model.memory._replace(coarseness=coarseness, cancels=cancels))

@@ -167,13 +167,15 @@ def _values(f: Objective, model: Model, key: jax.Array) -> Evaluate:
 def _settle(f: Objective, c: Newton, plan: _Plan, found: Search) -> Newton:
     """The state after a search for Newton's step."""
     model, step, trial = reassessed(f, plan.model, found.trial), found.step, found.trial
-    evidence, negligible, incomplete = stopping.weigh(f, model, plan.goal, step, trial, c.origin)
+    concave = found.concave >= stopping.least_damping(f) / 2
+    evidence, negligible, incomplete = stopping.weigh(
+        f, model, plan.goal, step, trial, c.origin, concave
+    )
     # A search that began with heavy damping has not looked for negative curvature.
     searched = plan.damping <= stopping.least_damping(f)
     if f.takes_accuracy:
         searched &= c.accuracy == 0
-    concave = found.concave >= stopping.least_damping(f) / 2
-    evidence = evidence._replace(stationary=evidence.stationary & searched, concave=concave)
+    evidence = evidence._replace(stationary=evidence.stationary & searched)
     lowered = damping.after_search(f, found, plan.trusted, negligible, incomplete)
     failed = ~trial.verified & ~trial.unresolved
     unmoved = no_step(model.x, c.step.multipliers)._replace(damping=step.damping)

@@ -67,7 +67,7 @@ def start(f: Objective, x: jax.Array) -> Newton:
         origin=x,
         first_value=zero,
         damping=zero,
-        memory=Memory(none, none, jnp.abs(x), zero + 1, jnp.int32(0), False, zero + 1),
+        memory=Memory(none, none, jnp.abs(x), zero + 1, jnp.int32(0), False, zero + 1, False),
         metric=none + 1,
         rounding=none,
         cancellation=zero,

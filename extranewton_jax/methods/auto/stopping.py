@@ -134,6 +134,7 @@ class _Tally(NamedTuple):
     sloped: jax.Array  # are pulled by clearly more
     unsolved: jax.Array  # keep a slope that is clearly not excused
     escaping: jax.Array  # are leaving a point of huge curvature
+    frozen: jax.Array  # have a clear slope, which damping keeps from moving them at all
     huge: jax.Array  # are vast at the trial point
 
 
@@ -143,6 +144,7 @@ def _tally(model: Model, goal: Goal, step: Step, trial: Trial, origin: jax.Array
     rounding = model.jitter + model.noise
     felt, straying = pull > rounding, move > goal.resolution
     size = jnp.maximum(jnp.abs(x), goal.tol**0.5 * model.memory.extent)
+    slope, shift = jnp.abs(model.gradient), step.damping * jnp.maximum(model.metric, model.strict)
     terms = _Tally(
         hidden=concealed(model, step.leftover),
         length=choose(felt, diagonal * move * move, 0),
@@ -155,6 +157,7 @@ def _tally(model: Model, goal: Goal, step: Step, trial: Trial, origin: jax.Array
         sloped=pull > UNDERESTIMATE * rounding,
         unsolved=jnp.abs(step.leftover) > UNDERESTIMATE * model.excused,
         escaping=model.unsteady & (jnp.abs(step.lead) > 2 * jnp.abs(x)),
+        frozen=(slope > UNDERESTIMATE * model.excused) & (slope < shift * model.ulp),
         huge=jnp.abs(trial.x) > _vast(x),
     )
     return _Tally(*sums(*(term.astype(x.dtype) for term in terms)))
@@ -178,13 +181,15 @@ def _reality(
 ) -> tuple[jax.Array, jax.Array]:
     """Whether a step matters even if rounding could explain its slopes, and whether it belies that.
 
-    It matters if the gradients confirm its fall, or if it promises well over the tolerance. A
-    singular quadratic form has such steps too, but once it has vanished, or with no curvature.
+    It matters if it promises well over the tolerance. Once terms are known to cancel inside f, it
+    needs curvature too, which a singular quadratic form's idle steps lack. With curvature, it is
+    enough that the gradients confirm its fall.
     """
     level, promised = jnp.abs(model.value), step.at_stake
-    real = promised > jnp.minimum(CONFIRMATION * trial.misfit, UNDERESTIMATE * goal.tol * level)
-    curved = step.curvature > model.memory.coarseness * step.blur / UNDERESTIMATE
-    real &= (n.straying > 0) & curved
+    curved = step.curvature > step.blur / UNDERESTIMATE
+    believed = curved | (f.steady and ~model.memory.cancels)
+    real = believed & (promised > UNDERESTIMATE * goal.tol * level)
+    real = (real | curved & (promised > CONFIRMATION * trial.misfit)) & (n.straying > 0)
     proved = (trial.misfit < promised / UNDERESTIMATE) & (level > f.eps * model.decrease)
     return real, real & proved & (n.sloped == 0)
 
@@ -197,7 +202,13 @@ def _spent(f: Objective, model: Model, goal: Goal, promised: jax.Array, n: _Tall
 
 
 def weigh(
-    f: Objective, model: Model, goal: Goal, step: Step, trial: Trial, origin: jax.Array
+    f: Objective,
+    model: Model,
+    goal: Goal,
+    step: Step,
+    trial: Trial,
+    origin: jax.Array,
+    concave: Any,
 ) -> tuple[Evidence, jax.Array, jax.Array]:
     """The evidence of a step; whether it is negligible; and how far from complete its solve is.
 
@@ -221,6 +232,7 @@ def weigh(
     judged = (trial.verified | trial.unresolved) & step.solved
     judged &= ~trial.walled | small  # The next model will be quite another.
     judged &= (n.escaping == 0) & ~creeping & ~lost
+    judged &= (n.frozen == 0) | concave  # Only negative curvature calls for such damping.
     level = (n.sloped == 0) & (promised <= gap + model.cancellation)
     matters = (move > jnp.abs(x)) | (diagonal * move * model.memory.extent > goal.gap)
     forecast = diagonal * move + jnp.abs(step.image)
@@ -229,7 +241,7 @@ def weigh(
         advancing=(n.escaping > 0) | trial.verified & (promised > UNDERESTIMATE * model.rounding),
         valley=(n.unsolved > 0) & (step.curvature < VALLEY * step.blur) | belied,
         at_floor=level & (complete | (n.unsolved == 0)) & judged,
-        concave=False,
+        concave=concave,
         unbounded=unbounded,
         slack=choose(matters, PERSISTENCE * forecast + rounding, _vast(x) ** 2),
         slack_along=PERSISTENCE * jnp.maximum(step.slope, step.curvature) + n.along,
