@@ -11,6 +11,7 @@ import numpy as np
 from extranewton_jax.base.checks import NON_NEGATIVE, check_count, check_finite, is_concrete
 from extranewton_jax.base.closures import constant, hoisted, tangent_of
 from extranewton_jax.base.compiler import is_outermost, quick_options
+from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
 from extranewton_jax.base.sharding import compiled, highest_precision
@@ -179,7 +180,7 @@ def _iterate(
 
     def status(state: State) -> jax.Array:
         healthy = state.status == Status.OK.value
-        return jnp.where(healthy, scheme.verdict(state.carry).status, state.status)
+        return choose(healthy, scheme.verdict(state.carry).status, state.status)
 
     def go_on(state: State) -> jax.Array:
         return (status(state) == Status.OK.value) & (state.step < max_steps)
@@ -191,7 +192,8 @@ def _iterate(
 
     state, x = begin(method, f, params)
     state, info = iterate(method, key, (state, Info.none(x)), go_on, observe)
-    ending = jnp.where(status(state) == Status.OK.value, Status.MAX_STEPS.value, status(state))
+    last = status(state)
+    ending = choose(last == Status.OK.value, Status.MAX_STEPS.value, last)
     x, verdict = method.answer(state.carry), scheme.verdict(state.carry)
     return x, state.step, info._replace(status=ending), verdict, _gap_bound(f, x, verdict)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import Checked, check_finite, check_key
-from extranewton_jax.base.control import all_finite, cast_like, select, stored
+from extranewton_jax.base.control import all_finite, cast_like, choose, select, stored
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
 from extranewton_jax.base.sharding import compiled
@@ -92,13 +92,11 @@ def begin(method: Method, f: Objective, params: Params) -> tuple[State, jax.Arra
         x = jnp.where(f.valid() & inhabited, nearest, given)
         f = dataclasses.replace(f, inner=jnp.where(f.valid() & inhabited, inner, given))
     carry = method.start(f, x)
-    status = jnp.where(all_finite(x), Status.OK.value, Status.NON_FINITE.value)
-    status = jnp.where(inhabited | ~all_finite(given), status, Status.INFEASIBLE.value)
-    status = jnp.where(f.valid() & method.valid(), status, Status.INVALID_INPUT.value)
+    status = choose(all_finite(x), jnp.int32(Status.OK), Status.NON_FINITE.value)
+    status = choose(inhabited | ~all_finite(given), status, Status.INFEASIBLE.value)
+    status = choose(f.valid() & method.valid(), status, Status.INVALID_INPUT.value)
     zero, params = jnp.int32(0), hide_settings(f.layout.unflatten(x))
-    return State(
-        params, cast_like(carry, carry), zero, status.astype(jnp.int32), Counts(*[zero] * 5)
-    ), x
+    return State(params, cast_like(carry, carry), zero, status, Counts(*[zero] * 5)), x
 
 
 def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:

@@ -63,7 +63,7 @@ def accept(f: Objective, c: Newton, gradient: jax.Array) -> tuple[Newton, jax.Ar
     # small, and as the model has been right.
     fallen = jnp.sqrt(ratio(steepness, c.first_value - value, 1.0))
     accuracy = jnp.sqrt(jnp.fmin(fallen, ratio(surprise, lowest, 1.0)))
-    accuracy = jnp.fmax(jnp.fmin(accuracy, FORCING[1]), FORCING[0])
+    accuracy = jnp.maximum(jnp.fmin(accuracy, FORCING[1]), FORCING[0])
     new = moved._replace(
         damping=choose(c.damping > 0, lowered, 0),
         rejected=rejected,

@@ -56,4 +56,4 @@ def after_gradient(damping: jax.Array, step: Step, rejected: Any, agreement: Any
 
 def _bounded(damping: jax.Array) -> jax.Array:
     limits = jnp.finfo(damping.dtype)
-    return jnp.fmin(jnp.fmax(damping, float(limits.tiny) ** 0.8), float(limits.max) ** 0.4)
+    return jnp.minimum(jnp.fmax(damping, float(limits.tiny) ** 0.8), float(limits.max) ** 0.4)

@@ -131,7 +131,8 @@ def _judge(
     allowed = model.cancellation + choose(promised < 0, jnp.fmin(-promised, course.negligible), 0)
     coarse = jnp.maximum(jnp.abs(promised), -decrease) <= allowed
     unresolved = first & ~good & (coarse | (decrease == 0))
-    agreement = choose(first, jnp.fmin(jnp.fmax(ratio(decrease, promised), 0), 2), old.agreement)
+    agreement = jnp.fmax(ratio(decrease, promised), 0)
+    agreement = choose(first, jnp.minimum(agreement, 2), old.agreement)
     better = (~old.verified | (gain > model.rounding + t * t * step.blur)) & ~c.outward
     flags = old.verified | good, unresolved, False, c.aimed
     new = Trial(value, point, t, agreement, *flags, old.misfit, gradient)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.checks import NON_NEGATIVE
 from extranewton_jax.base.closures import constant
-from extranewton_jax.base.control import all_finite, cast_like, select, when
+from extranewton_jax.base.control import all_finite, cast_like, choose, select, when
 from extranewton_jax.base.pytree import static
 from extranewton_jax.base.types import Report, Scalar, Status, Verdict
 from extranewton_jax.linalg.curvature import Curvature, Dense
@@ -97,11 +97,11 @@ class Auto(Scheme):
     def verdict(self, carry: AutoCarry) -> Verdict:
         """Whether to stop. Under gradient noise there is no telling, so the run goes on."""
         c = carry.newton
-        status = jnp.where(carry.noisy, Status.OK.value, c.watch.status)
+        status = choose(carry.noisy, Status.OK.value, c.watch.status)
         if carry.pool is not None:  # A noisy Hessian may be indefinite though f is convex.
             excused = (status == Status.NONCONVEX.value) & (carry.pool.noise > 0)
             status = jnp.where(excused, Status.CONVERGED.value, status)
-        gradient = jnp.where((c.damping > 0) & ~carry.noisy, c.gradient, jnp.nan)
+        gradient = choose((c.damping > 0) & ~carry.noisy, c.gradient, jnp.nan)
         return Verdict(status, gradient, c.cancellation, carry.saw_negative, c.step.multipliers)
 
     def first(
