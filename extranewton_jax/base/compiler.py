@@ -1,18 +1,22 @@
-"""Options that trade a little speed of the compiled program for much less time compiling.
+"""Ways to trade a little speed of the compiled program for much less time compiling.
 
 They belong to one compilation, change no global setting, and are dropped where XLA lacks them.
 """
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.extend.core
+import jaxlib
 
 from extranewton_jax.base.checks import is_concrete
 
 _USUAL_PIECES = 32  # XLA's default
+MERGING = ("0.10.",)
+"""The series of jaxlib on which the whole suite has passed with `merged`."""
 
 
 @functools.cache
@@ -43,6 +47,15 @@ def has_option(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def merged(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, compiled to fewer kernels even inside a user's jit. It has no derivative."""
+    if not jaxlib.__version__.startswith(MERGING) or not jax.sharding.get_abstract_mesh().empty:
+        return function
+    from extranewton_jax.base import merging
+
+    return functools.partial(merging.call, function)
 
 
 def _trace_state() -> Any:

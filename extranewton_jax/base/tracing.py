@@ -49,10 +49,15 @@ def _used_at_top_level(program: Any) -> list[bool]:
 def equations(program: Any) -> Iterator[Any]:
     """Those of a traced program, with those of every loop, branch and call."""
     for equation in program_of(program).eqns:
-        yield equation
-        for part in jax.tree.leaves(equation.params):
-            if hasattr(part, "eqns"):
-                yield from equations(part)
+        yield from within(equation)
+
+
+def within(equation: Any) -> Iterator[Any]:
+    """`equation`, and the equations of the programs that it holds."""
+    yield equation
+    for part in jax.tree.leaves(equation.params):
+        if hasattr(part, "eqns"):
+            yield from equations(part)
 
 
 def is_light(program: Any, most: int) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from extranewton_jax.base.checks import NON_NEGATIVE, check_count, check_finite, is_concrete
 from extranewton_jax.base.closures import constant, hoisted, tangent_of
-from extranewton_jax.base.compiler import is_outermost, quick_options
+from extranewton_jax.base.compiler import is_outermost, merged, quick_options
 from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
@@ -98,7 +98,7 @@ def minimize(
     small = sum(map(np.size, jax.tree.leaves(inputs))) <= SMALL and size <= DENSE_LIMIT
     quickly = small and is_outermost()
     hoist = not (quickly and size**2 <= SMALL and _is_light(*inputs[:2]).value)
-    result = _compiled(quickly, hoist)(watchers, *inputs)
+    result = _compiled(quickly, hoist)(watchers, quickly, *inputs)
     if watched and is_concrete(result):
         jax.effects_barrier()
     return reveal(result)
@@ -128,17 +128,19 @@ def _is_light(method: TwoStepMethod, params: Params) -> Static:
 @functools.cache
 def _compiled(quickly: bool, hoist: bool) -> Callable[..., MinimizeResult]:
     options = quick_options(1, hoist) if quickly else None
-    return compiled(_minimize, static=1, compiler_options=options)
+    return compiled(_minimize, static=2, compiler_options=options)
 
 
 def _minimize(
-    watchers: Any, method: TwoStepMethod, params: Params, key: Key, max_steps: Any
+    watchers: Any, quickly: bool, method: TwoStepMethod, params: Params, key: Key, max_steps: Any
 ) -> MinimizeResult:
     f = method.objective(Layout.of(params))
     key = key_for(f, key, "key")
     inputs = method, params, key, max_steps
     solve = hoisted(functools.partial(_iterate, watchers), *inputs)
-    x, steps, info, verdict, bound = jax.lax.stop_gradient(solve)(*jax.lax.stop_gradient(inputs))
+    fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
+    fixed = fixed if quickly else merged(fixed)  # The quick options make kernels cheap already.
+    x, steps, info, verdict, bound = fixed(*jax.lax.stop_gradient(inputs))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
     x = _lazily(x, method, params, key) if is_concrete(solve) else _implicit(x, method, params, key)
     params = f.layout.unflatten(x)
