@@ -8,6 +8,8 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 import extranewton_jax as xn
+from extranewton_jax.methods.auto import Auto
+from extranewton_jax.methods.halves import TwoStepMethod
 from tests.test_minimize import quadratic_form
 from tests.tiers import crossed
 
@@ -154,8 +156,17 @@ def test_a_step_along_the_floor_of_a_heavy_penalty_is_not_dismissed():
         assert not result.success or result.value < 1.02 * least, seed
 
 
-@pytest.mark.parametrize(("dtype", "weight"), [(np.float32, 1e4), (np.float64, 1e14)])
-def test_a_far_start_is_not_claimed_on_the_floor_of_a_heavy_penalty(dtype, weight):
+@pytest.mark.parametrize(
+    ("dtype", "weight", "rows", "distance", "solver"),
+    [
+        (np.float32, 1e4, 5, 100, "dense"),
+        (np.float64, 1e14, 5, 100, "dense"),
+        (np.float32, 1e5, 1, 1000, "matrix_free"),
+    ],
+)
+def test_a_far_start_is_not_claimed_on_the_floor_of_a_heavy_penalty(
+    dtype, weight, rows, distance, solver
+):
     # Far out, the gradient's rounding across the floor is greater than the slope along it.
     def f(x, A, centre, least):
         missed = jnp.maximum(A @ (x - centre), least)
@@ -164,13 +175,38 @@ def test_a_far_start_is_not_claimed_on_the_floor_of_a_heavy_penalty(dtype, weigh
     claimed = solved = 0
     for seed in MANY:
         A, _, centre = drawn(seed, dtype)
-        start = 100 * drawn(seed + len(MANY), dtype)[2]
+        start = distance * drawn(seed + len(MANY), dtype)[2]
         for least in (-np.inf, 0):  # equations, and inequalities
-            result = xn.minimize(f, start, args=(A, centre, dtype(least)), max_steps=200)
+            args = A[:rows], centre, dtype(least)
+            result = xn.minimize(f, start, args=args, max_steps=200, solver=solver)
             claimed += bool(result.success and result.value > 1.1 * len(centre))
             solved += bool(result.success)
     assert claimed <= 1
     assert solved > len(MANY) / 2
+
+
+def test_the_foot_of_a_cubed_hinge_is_not_taken_for_a_minimum():
+    def f(x):
+        return 1e5 * jnp.maximum(x[0], 0) ** 3 + 0.1 * (x[0] + 1) ** 2 + (x[1] - 10) ** 2 + 100
+
+    # Just inside the wall Newton's step is short, and promises under the tolerance.
+    for depth in np.geomspace(1e-4, 1e-1, 60):
+        result = xn.minimize(f, np.array([depth, 0], np.float32))
+        assert result.success, depth
+        assert result.value < 100.01, depth
+
+
+def test_the_rounding_of_a_linear_fall_from_zero_proves_no_cancellation():
+    method = TwoStepMethod(
+        xn.oracles.exact(lambda x: jnp.sin(jnp.arange(50.0)) @ x),
+        xn.sets.Box(-1 / 3, 0.7),
+        "dense",
+        Auto(closed=True),
+    )
+    for scale in (0.0, 1e-9, 1e-3):
+        state, _ = method.update(method.init(scale * np.cos(np.arange(50.0))))
+        assert state.carry.newton.trial.verified
+        assert not state.carry.newton.memory.cancels
 
 
 def test_a_kink_along_a_subspace_is_not_claimed():

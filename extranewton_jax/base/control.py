@@ -30,6 +30,11 @@ def choose(condition: Any, yes: Any, no: Any) -> jax.Array:
     return jax.lax.select(condition, fitted(yes, dtype), fitted(no, dtype))
 
 
+def at_least(value: jax.Array, floor: Any) -> jax.Array:
+    """`jnp.fmax` for a floor that is not NaN, traced to two equations rather than six."""
+    return choose(value > floor, value, floor)
+
+
 def select(condition: Any, yes: T, no: T) -> T:
     """`jnp.where` over two pytrees, with the dtypes of `no`. A `cond` compiles faster."""
     treedef: Any = jax.tree.structure(no)

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import choose
+from extranewton_jax.base.control import at_least, choose
+from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.methods.auto.search import RELAXATION, Search, relaxation
 from extranewton_jax.methods.auto.stopping import least_damping
 from extranewton_jax.methods.auto.trial import Step, stiffer
@@ -44,7 +45,10 @@ def after_search(
     factor = choose(good, factor, choose(short, TIGHTENING, jnp.ones_like(factor)))
     # A short step proves nothing while damping is heavy, so the next one has almost none.
     lowest = jnp.minimum(step.damping * enough, least_damping(f))
-    return _bounded(choose(negligible & trusted, lowest, step.damping * factor))
+    damping = choose(negligible & trusted, lowest, step.damping * factor)
+    if f.path.iterative:  # Rounding can make a singular Hessian indefinite, unseen by its solve.
+        damping = choose(step.curvature < 0, at_least(damping, rounding_level(f.eps, 1)), damping)
+    return _bounded(damping)
 
 
 def after_gradient(damping: jax.Array, step: Step, rejected: Any, agreement: Any) -> jax.Array:
@@ -56,4 +60,4 @@ def after_gradient(damping: jax.Array, step: Step, rejected: Any, agreement: Any
 
 def _bounded(damping: jax.Array) -> jax.Array:
     limits = jnp.finfo(damping.dtype)
-    return jnp.minimum(jnp.fmax(damping, float(limits.tiny) ** 0.8), float(limits.max) ** 0.4)
+    return jnp.minimum(at_least(damping, float(limits.tiny) ** 0.8), float(limits.max) ** 0.4)

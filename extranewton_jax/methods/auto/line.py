@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import choose, long_loop, select
+from extranewton_jax.base.control import at_least, choose, long_loop, select
 from extranewton_jax.linalg.vectors import between, ratio
 from extranewton_jax.methods.auto import wall
 from extranewton_jax.methods.auto.model import Model, misfit_at
@@ -131,7 +131,7 @@ def _judge(
     allowed = model.cancellation + choose(promised < 0, jnp.fmin(-promised, course.negligible), 0)
     coarse = jnp.maximum(jnp.abs(promised), -decrease) <= allowed
     unresolved = first & ~good & (coarse | (decrease == 0))
-    agreement = jnp.fmax(ratio(decrease, promised), 0)
+    agreement = at_least(ratio(decrease, promised), 0)
     agreement = choose(first, jnp.minimum(agreement, 2), old.agreement)
     better = (~old.verified | (gain > model.rounding + t * t * step.blur)) & ~c.outward
     flags = old.verified | good, unresolved, False, c.aimed

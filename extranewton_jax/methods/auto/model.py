@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import choose
+from extranewton_jax.base.control import at_least, choose
 from extranewton_jax.linalg.curvature import Curvature, Minorant
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
@@ -53,7 +53,7 @@ class Model(NamedTuple):
         value: f plus the penalty. An oracle without values gives the change since the start.
         decrease: How far that has fallen since the start.
         scale: The Hessian's diagonal, raised where f is nearly straight; 0 where f is level.
-        strict: What would keep each unknown to its own size, however small that is.
+        strict: `metric`, raised to keep each unknown to its own size, however small that is.
         unsteady: Whether its curvature has just collapsed, or has not been seen before.
         least: The least curvature that the oracle promises, or that rounding can tell from none.
         minorant: A lower bound on the Hessian that the oracle may know besides.
@@ -147,9 +147,10 @@ def build(
     cancelling = quadratic + jnp.minimum(decrease, travelled)
     unsteady = (memory.diagonal > COLLAPSE * diagonal) | (memory.models == 0)
     resolved = float(jnp.finfo(x.dtype).eps) * metric.completed(scale, read.size, height)
+    weights = metric.completed(shape, read.size, height)
+    strict = jnp.maximum(weights, ratio(jnp.abs(gradient), read.size))
     return Model(
-        metric.completed(shape, read.size, height),
-        *(x, value, decrease, gradient, scale, ratio(jnp.abs(gradient), read.size)),
+        *(weights, x, value, decrease, gradient, scale, strict),
         *(unsteady, read.least + resolved, read.minorant(resolved), read.ulp, read.jitter),
         noise=rounding_level(f.layout.leaf_eps(f.eps), terms),
         rounding=rounding,
@@ -159,13 +160,18 @@ def build(
     )
 
 
+def _fall(f: Objective, model: Model, x: jax.Array, value: jax.Array) -> jax.Array:
+    """How far f without its penalty has fallen at `x`."""
+    return model.value - value + f.penalty_change(model.x, x)
+
+
 def misfit_at(
     f: Objective, model: Model, x: jax.Array, value: jax.Array, gradient: jax.Array
 ) -> jax.Array:
     """How far the fall of f to `x` is from what the two gradients say; infinite if it is 0."""
-    fall, trapezium = model.value - value, jnp.sum((model.gradient + gradient) * (model.x - x)) / 2
-    error = jnp.abs(fall - trapezium + f.penalty_change(model.x, x)) + f.eps * jnp.abs(model.value)
-    return choose(fall != 0, error, jnp.inf)
+    trapezium = jnp.sum((model.gradient + gradient) * (model.x - x)) / 2
+    error = jnp.abs(_fall(f, model, x, value) - trapezium) + f.eps * jnp.abs(model.value)
+    return choose(value != model.value, error, jnp.inf)
 
 
 def reassessed(f: Objective, model: Model, trial: Trial) -> Model:
@@ -178,10 +184,11 @@ def reassessed(f: Objective, model: Model, trial: Trial) -> Model:
     if not f.steady:
         return model
     back, known = model.x - trial.x, model.memory.coarseness
-    fall = model.value - trial.value + f.penalty_change(model.x, trial.x)
+    fall = _fall(f, model, trial.x, trial.value)
     most, least = sums(model.gradient * back, trial.gradient * back)
     excess = jnp.maximum(fall - most, least - fall) - model.rounding
-    proved = jnp.minimum(PESSIMISM * excess / model.cancelled, 1)
-    coarseness = jnp.fmax(jnp.fmin(known, LUCK * trial.misfit / model.cancelled), proved)
+    excess -= rounding_level(f.eps, jnp.abs(fall))
+    proved = jnp.minimum(PESSIMISM * ratio(excess, model.cancelled), 1)
+    coarseness = at_least(proved, jnp.fmin(known, LUCK * trial.misfit / model.cancelled))
     cancels = model.memory.cancels | (proved > 1 / PESSIMISM)
     return model._replace(memory=model.memory._replace(coarseness=coarseness, cancels=cancels))

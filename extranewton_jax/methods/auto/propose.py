@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import cast_like, choose, select, with_tangent
 from extranewton_jax.base.types import Report
-from extranewton_jax.linalg.curvature import Curvature, Operator
+from extranewton_jax.linalg.curvature import Operator
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto import damping, interleave, state, stopping
@@ -67,17 +67,16 @@ def propose_differentiably(
 def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton, Report, Any]:
     x, value, hessian = state.query(c), sample.value, sample.hessian
     jolts = choose(c.trial.unresolved | c.evidence.stationary, JOLTS, jnp.int32(1))
-    products = jolts if type(hessian).spread is Curvature.spread else 0  # A matrix takes none.
+    probes = 0
     if hessian.diagonal() is None:
         guess = first_guess(c.memory, x, value, sample.gradient)
         hessian, probes = with_diagonal(hessian, guess, c.memory.models)
-        products += probes
     ulp = f.ulp(x)
     if c.boundary is not None:
         ulp += 2 * jnp.abs(state.off_boundary(c.boundary, x) - x)
     least = hessian.least if isinstance(hessian, Operator) else 0.0
     size = f.size(x, c.memory.extent)
-    jitter = hessian.spread(ulp, jolts)
+    jitter, products = hessian.spread(ulp, jolts)
     read = Readings(hessian.diagonal(), least, hessian.minorant, ulp, jitter, size)
     plan = _plan(f, c, x, value, sample, read, tol)
     found = search(
@@ -92,7 +91,7 @@ def _propose(f: Objective, c: Newton, sample: Sample, tol: Any) -> tuple[Newton,
         margin=lambda y: y if c.boundary is None else state.off_boundary(c.boundary, y),
     )
     new = _settle(f, c, plan, found)
-    report = _report(f, c, plan.model, found, new, products)
+    report = _report(f, c, plan.model, found, new, probes + products)
     aside = state.is_due(c) | ~plan.model.finite
     new = select(aside, _set_aside(f, c, plan.model, found), cast_like(new, c))
     new = new._replace(evidence=stopping.inspect(f, plan.model, hessian, new.evidence))
@@ -138,6 +137,8 @@ def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     # But if the last step had no greater slopes, and f fell as they said, they were real.
     slight = jnp.abs(c.step.leftover - c.step.image) <= stopping.UNDERESTIMATE * c.rounding
     real = slight.all() & (stopping.CONFIRMATION * c.trial.misfit < c.step.promised)
+    # And until f has shown that it has so much rounding, only a solve can tell.
+    real |= ~model.memory.cancels & (model.cancellation > stopping.UNDERESTIMATE * goal.gap)
     idle = choose(real, model.noise, model.excused)
     idle = jnp.minimum(FORCING[1] * idle, jnp.abs(model.gradient))
     rounding, slope = sums(*(v / model.metric * v for v in (idle, model.gradient)))

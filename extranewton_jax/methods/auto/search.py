@@ -71,7 +71,7 @@ def search(
 
     def attempt(c: Search) -> Search:
         # Rejections in a row may be due to one unknown that goes far beyond its own size.
-        weights = choose(c.rejections < WARY, q.shift, jnp.maximum(q.shift, model.strict))
+        weights = choose(c.rejections < WARY, q.shift, model.strict)
         shift = c.damping * weights + floor
         warm = {"warm": c.step.lead, "multipliers": c.step.multipliers}
         found = f.solve(q._replace(shift=shift), tol=accuracy, repair=False, **warm)

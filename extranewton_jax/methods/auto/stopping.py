@@ -13,7 +13,7 @@ from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Status
 from extranewton_jax.linalg.curvature import Curvature, Operator
 from extranewton_jax.linalg.rounding import rounding_level
-from extranewton_jax.linalg.vectors import probe, sums
+from extranewton_jax.linalg.vectors import probe, ratio, sums
 from extranewton_jax.methods.auto.model import Model
 from extranewton_jax.methods.auto.trial import Step, Trial
 from extranewton_jax.methods.objective import Objective
@@ -25,6 +25,8 @@ WITNESSES = 10
 PERSISTENCE = 0.45
 """The share of a slope that may outlive Newton's step. Near a minimum it is at most 1/e, as on an
 exponential tail. Where it is a half or more, as on −log x, the step says nothing of the gap."""
+FADING = 0.05
+"""A greater share than this shows that curvature fades along the step, and may be about to end."""
 UNDERESTIMATE = 16.0
 """How far a real rounding error may exceed its estimate."""
 CONFIRMATION = 2.0
@@ -125,6 +127,7 @@ class _Tally(NamedTuple):
     hidden: jax.Array  # the decrease that its unsolved slopes may conceal
     length: jax.Array  # its square in the Hessian's diagonal, where more than rounding pulls
     span: jax.Array  # and that of the point itself
+    reach: jax.Array  # the latter in the metric, which remembers curvature that has faded
     drift: jax.Array  # the change of f that the gradient's jitter stands for, since the start
     home: jax.Array  # and over the start's own size
     along: jax.Array  # the rounding of the slope along the step
@@ -141,23 +144,24 @@ class _Tally(NamedTuple):
 def _tally(model: Model, goal: Goal, step: Step, trial: Trial, origin: jax.Array) -> _Tally:
     x, diagonal = model.x, model.memory.diagonal
     move, pull = jnp.abs(step.lead - x), jnp.abs(step.leftover - step.image)
-    rounding = model.jitter + model.noise
+    rounding, clear = model.jitter + model.noise, UNDERESTIMATE * model.excused
     felt, straying = pull > rounding, move > goal.resolution
     size = jnp.maximum(jnp.abs(x), goal.tol**0.5 * model.memory.extent)
-    slope, shift = jnp.abs(model.gradient), step.damping * jnp.maximum(model.metric, model.strict)
+    slope, shift = jnp.abs(model.gradient), step.damping * model.strict
     terms = _Tally(
         hidden=concealed(model, step.leftover),
         length=choose(felt, diagonal * move * move, 0),
         span=diagonal * size * size,
+        reach=model.metric * size * size,
         drift=model.jitter * jnp.abs(x - origin),
         home=model.jitter * jnp.abs(origin),
         along=rounding * move,
         straying=straying,
         moving=felt & straying,
         sloped=pull > UNDERESTIMATE * rounding,
-        unsolved=jnp.abs(step.leftover) > UNDERESTIMATE * model.excused,
+        unsolved=jnp.abs(step.leftover) > clear,
         escaping=model.unsteady & (jnp.abs(step.lead) > 2 * jnp.abs(x)),
-        frozen=(slope > UNDERESTIMATE * model.excused) & (slope < shift * model.ulp),
+        frozen=(slope > clear) & (slope < shift * model.ulp),
         huge=jnp.abs(trial.x) > _vast(x),
     )
     return _Tally(*sums(*(term.astype(x.dtype) for term in terms)))
@@ -201,6 +205,25 @@ def _spent(f: Objective, model: Model, goal: Goal, promised: jax.Array, n: _Tall
     return promised <= jnp.maximum(share * model.decrease, model.cancellation)
 
 
+def _allowance(model: Model, goal: Goal, promised: jax.Array) -> jax.Array:
+    """How much a solve may hide. f is not about zero if it far exceeds what the model explains."""
+    level = jnp.abs(model.value)
+    unexplained = level > UNDERESTIMATE * (promised + model.cancellation)
+    return choose(unexplained, jnp.minimum(goal.hidden, 2 * goal.tol * level), goal.hidden)
+
+
+def _lasting(step: Step, gap: jax.Array, still: jax.Array, n: _Tally) -> jax.Array:
+    """How much of the slope along a step may outlive it.
+
+    Where curvature fades, as at the foot of a cubed hinge, the slope that is left may go on for as
+    far as the point is large. Even that must not gain much more than `gap`.
+    """
+    slope = jnp.maximum(step.slope, step.curvature)
+    most = PERSISTENCE * slope + n.along
+    harmless = UNDERESTIMATE * gap * jnp.sqrt(ratio(step.length, n.reach))
+    return choose(still, most, jnp.minimum(most, FADING * slope + harmless))
+
+
 def weigh(
     f: Objective,
     model: Model,
@@ -223,7 +246,7 @@ def weigh(
     real, belied = _reality(f, model, goal, step, trial, n)
     still = (n.moving == 0) & ~real & (~trial.verified | _spent(f, model, goal, promised, n))
     still |= jnp.abs(model.value) + promised < goal.gap  # f has underflowed
-    allowed = jnp.maximum(goal.hidden, promised)
+    allowed = _allowance(model, goal, promised)
     complete = bounded(model, step.leftover, n.hidden) <= allowed
     # Where damping alone has set the length of a step down a real slope, its end is no minimum.
     creeping = (n.hidden > 0) & (step.curvature < step.blur)
@@ -244,9 +267,13 @@ def weigh(
         concave=concave,
         unbounded=unbounded,
         slack=choose(matters, PERSISTENCE * forecast + rounding, _vast(x) ** 2),
-        slack_along=PERSISTENCE * jnp.maximum(step.slope, step.curvature) + n.along,
+        slack_along=_lasting(step, gap, still, n),
     )
-    return evidence, small | still, choose(n.hidden > 0, n.hidden / allowed, 0)
+    return (
+        evidence,
+        small | still,
+        choose(n.hidden > 0, n.hidden / jnp.maximum(allowed, promised), 0),
+    )
 
 
 def inspect(f: Objective, model: Model, hessian: Curvature, evidence: Evidence) -> Evidence:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from extranewton_jax.base.control import at_least
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.methods.objective import Objective
 
@@ -71,4 +72,4 @@ def no_trial(f: Objective, x: jax.Array, value: jax.Array, gradient: jax.Array) 
 def stiffer(step: Step, factor: Any) -> jax.Array:
     """The damping that makes `step` about `factor` times shorter."""
     along = ratio(step.curvature, step.length)
-    return factor * step.damping + (factor - 1) * jnp.fmax(along, 0)
+    return factor * step.damping + (factor - 1) * at_least(along, 0)
