@@ -12,7 +12,7 @@ from extranewton_jax.base.pytree import static
 from extranewton_jax.linalg.matrices import BLOCK_ENTRIES, UNCHECKED, Matrix, by_row
 
 LONGEST_RUN = 32  # A product is written out term by term, so longer runs compile slowly.
-_PAIRS_AT_ONCE = 2**16  # products of entries in one scatter: enough to be worth waking a thread
+_PAIRS_AT_ONCE = 2**17  # products of entries in one scatter: enough to be worth waking a thread
 # What a CPU takes, in units of one stored entry of a product with A and one with Aᵀ:
 _SCATTER_COST = 3.0  # to add one number to a scattered place
 _DENSE_COST = 0.05  # for one term of a product of dense matrices
@@ -81,6 +81,21 @@ class _Padded(Matrix):
             values, columns = jnp.where(real, values, 0), jnp.where(real, columns, 0)
         return values.astype(dtype), columns
 
+    def _factors(self, dtype: Any, runs: jax.Array | None = None) -> tuple[Any, jax.Array]:
+        """`_runs` for a gram: a common value is left out, and padding keeps its own column."""
+        if self.values.ndim:
+            return self._runs(dtype, runs)
+        return None, self.columns if runs is None else self.columns.at[runs].get(**UNCHECKED)
+
+    def _no_pairs(self, dtype: Any) -> jax.Array:
+        """A flat table for sums over pairs of `_factors`."""
+        return jnp.zeros((self.width + 1) ** 2, dtype)
+
+    def _mirrored(self, table: jax.Array) -> jax.Array:
+        """The gram, from a table that has each pair once."""
+        half = table.reshape(self.width + 1, -1)[:-1, :-1]
+        return (half + half.T) * (1 if self.values.ndim else self.values.astype(half.dtype) ** 2)
+
     def _for_each_run(self, r: jax.Array) -> jax.Array:
         return r
 
@@ -132,26 +147,29 @@ class ShortRows(_Padded):
         return self.replace(pairs=ShortRows(values, places, self.width**2, None))
 
     def gram(self, weights: jax.Array) -> jax.Array:
-        half = self._half(weights) if self.pairs is None else self.pairs.transposed_times(weights)
-        half = half.reshape(self.width, self.width)
+        if self.pairs is None:
+            return self._gram_around(weights, None)
+        half = self.pairs.transposed_times(weights).reshape(self.width, self.width)
         return half + half.T
 
     def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
-        return ShortRows(*self._runs(weights.dtype, rows), self.width, None).gram(weights)
+        return self._gram_around(weights, rows)
 
-    def _half(self, weights: jax.Array) -> jax.Array:
+    def _gram_around(self, weights: jax.Array, rows: jax.Array | None) -> jax.Array:
         """Pair each entry with those up to half way round its row, in O(entries) memory."""
-        (values, own), length = self._runs(weights.dtype), self.columns.shape[1]
-        twice = jnp.tile(values, 2), jnp.tile(own, 2)
+        (values, own), length = self._factors(weights.dtype, rows), self.columns.shape[1]
+        twice = jax.tree.map(lambda a: jnp.tile(a, 2), (values, own))
 
-        def add_pairs(offset: Any, total: jax.Array) -> jax.Array:
-            others, columns = (jax.lax.dynamic_slice_in_dim(a, offset, length, 1) for a in twice)
-            share = jnp.where(2 * offset % length == 0, weights / 2, weights)
-            places = own * self.width + columns
-            return total.at[places].add(share[:, None] * values * others, **UNCHECKED)
+        def add_pairs(offset: Any, table: jax.Array) -> jax.Array:
+            others, columns = jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, offset, length, 1), twice
+            )
+            terms = jnp.where(2 * offset % length == 0, weights / 2, weights)[:, None]
+            terms = terms if values is None else terms * values * others
+            return _added(table, own * (self.width + 1) + columns, terms)
 
-        zeros = jnp.zeros(self.width**2, values.dtype)
-        return jax.lax.fori_loop(0, length // 2 + 1, add_pairs, zeros)
+        start = self._no_pairs(weights.dtype)
+        return self._mirrored(jax.lax.fori_loop(0, length // 2 + 1, add_pairs, start))
 
     @property
     def gram_cost(self) -> float:
@@ -214,7 +232,7 @@ def _gram_by_blocks(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax
 @jax.custom_jvp
 def _gram_by_pairs(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.Array:
     """Pair each run with itself and with the earlier runs of its row."""
-    width, size = matrix.width, min(_PAIRS_AT_ONCE // matrix.columns.shape[1] ** 2, len(rows))
+    size = min(_PAIRS_AT_ONCE // matrix.columns.shape[1] ** 2, len(rows))
     starts = matrix.starts[rows]
     counts = matrix.starts[rows + 1] - starts
     weights = jnp.where(counts > 0, weights, 0)
@@ -222,7 +240,7 @@ def _gram_by_pairs(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.
     ends = jnp.cumsum(pairs, dtype=jnp.int32)
 
     def add(number: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        (half, first), offsets = carry, jnp.arange(size + 1, dtype=jnp.int32)
+        (table, first), offsets = carry, jnp.arange(size + 1, dtype=jnp.int32)
         # Each row has a pair, so these pairs and the next are among as many rows from the first.
         changes = ends.at[first + offsets].get(mode="fill", fill_value=2**31 - 1) - number * size
         passed = jnp.cumsum(
@@ -241,23 +259,27 @@ def _gram_by_pairs(matrix: CutRows, rows: jax.Array, weights: jax.Array) -> jax.
 
         run, other, share = unfused(named)
         (left, own), (right, columns) = unfused(
-            lambda: [matrix._runs(weights.dtype, r) for r in (run, other)]
+            lambda: [matrix._factors(weights.dtype, r) for r in (run, other)]
         )
-        terms, places = unfused(
-            lambda: (
-                (share[:, None] * left)[:, :, None] * right[:, None],
-                own[:, :, None] * width + columns[:, None],
-            )
-        )
-        return half.at[places].add(terms, **UNCHECKED), first + passed[-1]
+        places = unfused(lambda: own[:, :, None] * (matrix.width + 1) + columns[:, None])
+        terms = share[:, None, None]
+        if left is not None:
+            terms = unfused(lambda: (share[:, None] * left)[:, :, None] * right[:, None])
+        return _added(table, places, terms), first + passed[-1]
 
-    start = jnp.zeros(width**2, weights.dtype), jnp.int32(0)
-    half = jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), add, start)[0].reshape(width, -1)
-    return half + half.T
+    start = matrix._no_pairs(weights.dtype), jnp.int32(0)
+    return matrix._mirrored(jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), add, start)[0])
 
 
 # Reverse mode cannot follow a loop whose length is data.
 _gram_by_pairs.defjvp(lambda primals, tangents: jax.jvp(_gram_by_blocks, primals, tangents))
+
+
+def _added(table: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:
+    """`table.at[places].add(terms)`, in the form into which XLA would otherwise copy them."""
+    places, terms = (a.reshape(-1, 1) for a in jnp.broadcast_arrays(places, terms))
+    form = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
+    return jax.lax.scatter_add(table, places, terms, form, mode="promise_in_bounds")
 
 
 def _triangular(n: jax.Array) -> jax.Array:
