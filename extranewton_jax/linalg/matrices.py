@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.control import unfused
 from extranewton_jax.base.pytree import Node
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -113,7 +114,8 @@ class DenseMatrix(Matrix):
 
     def squares_times(self, x: jax.Array) -> jax.Array:
         array = self.array.astype(x.dtype)
-        return jnp.sum(array * x[None, :] * array, axis=1)  # In this order no square is stored.
+        # In another order, or fused with what reads the sums, XLA stores all the squares.
+        return unfused(lambda: jnp.sum(array * x[None, :] * array, axis=1))
 
     def moments(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         totals, array = self.transposed_times(weights), self.array.astype(weights.dtype)
