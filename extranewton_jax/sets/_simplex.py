@@ -120,12 +120,8 @@ def _onto_simplex(
         softness, candidates = 1 / metric, jnp.ones(x.shape, bool)
 
     def lowered(kept: jax.Array, x: jax.Array, softness: jax.Array, total: jax.Array) -> jax.Array:
-        return (
-            x
-            - (jnp.sum(jnp.where(kept, x, least)) - total)
-            / jnp.sum(softness, where=kept)
-            * softness
-        )
+        surplus = jnp.sum(jnp.where(kept, x, least)) - total
+        return x - surplus / jnp.sum(softness, where=kept) * softness
 
     fixed = jax.lax.stop_gradient((x, softness, total))
 
