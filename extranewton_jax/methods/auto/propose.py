@@ -120,11 +120,11 @@ def _plan(
         theirs = paper._replace(shift=c.extra.metric), c.x, 1 / it.ratio, paper.shift
         q, base, fraction, start = select(due, theirs, (q, base, fraction, start))
     course = Course(base, fraction, trusted & ~c.rejected & ~due, due, goal.gap)
-    accuracy = _forcing(c, model, goal) if f.path.iterative else 0 * one
+    accuracy = _forcing(f, c, model, goal) if f.path.iterative else 0 * one
     return _Plan(model, goal, q, course, start, accuracy, first_value, trusted)
 
 
-def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
+def _forcing(f: Objective, c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     """The accuracy of an iterative solve: rough, unless it may be the last."""
     steepest = jnp.abs(c.flattest) + model.jitter  # which was taken off it as rounding
     unsolved = stopping.bounded(model, c.flattest, jnp.sum(stopping.concealed(model, steepest)))
@@ -137,8 +137,8 @@ def _forcing(c: Newton, model: Model, goal: stopping.Goal) -> jax.Array:
     # But if the last step had no greater slopes, and f fell as they said, they were real.
     slight = jnp.abs(c.step.leftover - c.step.image) <= stopping.UNDERESTIMATE * c.rounding
     real = slight.all() & (stopping.CONFIRMATION * c.trial.misfit < c.step.promised)
-    # And until f has shown that it has so much rounding, only a solve can tell.
-    real |= ~model.memory.cancels & (model.cancellation > stopping.UNDERESTIMATE * goal.gap)
+    if f.steady:  # And until f has shown that it has so much rounding, only a solve can tell.
+        real |= ~model.memory.cancels & (model.cancellation > stopping.UNDERESTIMATE * goal.gap)
     idle = choose(real, model.noise, model.excused)
     idle = jnp.minimum(FORCING[1] * idle, jnp.abs(model.gradient))
     rounding, slope = sums(*(v / model.metric * v for v in (idle, model.gradient)))

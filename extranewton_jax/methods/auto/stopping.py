@@ -269,11 +269,8 @@ def weigh(
         slack=choose(matters, PERSISTENCE * forecast + rounding, _vast(x) ** 2),
         slack_along=_lasting(step, gap, still, n),
     )
-    return (
-        evidence,
-        small | still,
-        choose(n.hidden > 0, n.hidden / jnp.maximum(allowed, promised), 0),
-    )
+    incomplete = choose(n.hidden > 0, n.hidden / jnp.maximum(allowed, promised), 0)
+    return evidence, small | still, incomplete
 
 
 def inspect(f: Objective, model: Model, hessian: Curvature, evidence: Evidence) -> Evidence:
