@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 import pytest
 
@@ -10,8 +9,8 @@ import extranewton_jax as xn
 from extranewton_jax.base import compiler
 from extranewton_jax.base.compiler import merged
 
-if not jaxlib.__version__.startswith(compiler.MERGING):
-    pytest.skip("nothing is merged on this release of jaxlib", allow_module_level=True)
+if not compiler.MERGING:
+    pytest.skip("nothing is merged on this release of JAX", allow_module_level=True)
 
 from extranewton_jax.base.merging import FEW, SHORT  # noqa: E402
 
@@ -99,6 +98,6 @@ def test_minimize_inside_a_jit_leaves_few_kernels(monkeypatch):
 
     assert 0 < marks(solve, np.zeros(3)) <= 20
     np.testing.assert_allclose(jax.jit(solve)(np.zeros(3)), np.log(2), rtol=1e-9)
-    monkeypatch.setattr(compiler, "MERGING", ())
+    monkeypatch.setattr(compiler, "MERGING", False)
     jax.clear_caches()
     assert marks(solve, np.zeros(3)) == 0

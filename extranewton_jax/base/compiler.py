@@ -15,8 +15,8 @@ import jaxlib
 from extranewton_jax.base.checks import is_concrete
 
 _USUAL_PIECES = 32  # XLA's default
-MERGING = ("0.10.",)
-"""The series of jaxlib on which the whole suite has passed with `merged`."""
+MERGING = {jax.__version__, jaxlib.__version__} <= {"0.10.0", "0.10.1", "0.10.2"}
+"""Whether this release was tried with `merged`, which uses what even a patch release may change."""
 
 
 @functools.cache
@@ -51,7 +51,7 @@ def has_option(name: str, value: Any) -> bool:
 
 def merged(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, compiled to fewer kernels even inside a user's jit. It has no derivative."""
-    if not jaxlib.__version__.startswith(MERGING) or not jax.sharding.get_abstract_mesh().empty:
+    if not MERGING or not jax.sharding.get_abstract_mesh().empty:
         return function
     from extranewton_jax.base import merging
 

@@ -126,7 +126,8 @@ def _lower_stretch(ctx: Any, *args: Any, program: ClosedJaxpr) -> Any:
     """XLA aborts on a parameter that is never read. So there is one, with a flag to hand back."""
     args = mlir.ir_constant(np.True_), *args
     module, packed = ctx.module_context, stablehlo.tuple(args)
-    types = [args[0].type, *(mlir.aval_to_ir_type(module, aval) for aval in ctx.avals_out)]
+    made = (ir.RankedTensorType.get(a.shape, mlir.dtype_to_ir_type(a.dtype)) for a in ctx.avals_out)
+    types = [args[0].type, *made]
     define: Any = func.FuncOp
     callee = define("stretch", ([packed.type], types), visibility="private", ip=module.ip)
     name = module.symbol_table.insert(callee)
