@@ -234,3 +234,19 @@ def test_the_layouts_of_large_sparse_data(longest, equal):
     right += ((ones.T * shares) @ ones,)
     for ours, expected in zip(products(matrix), right, strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("width", [255, 256, 65_535, 65_536])  # Indices outgrow a type here.
+@pytest.mark.parametrize("equal", [False, True])
+def test_the_last_column_is_not_taken_for_padding(width, equal):
+    rng, n = np.random.default_rng(0), 70_000
+    rows = np.repeat(np.arange(n), rng.integers(0, 8, n))
+    columns = np.where(rng.random(len(rows)) < 0.2, width - 1, rng.integers(0, width, len(rows)))
+    X = sparse.csr_array((rng.normal(size=len(rows)), (rows, columns)), (n, width))
+    X.data[:] = 2.5 if equal else X.data
+    x, r = rng.normal(size=width), rng.normal(size=n)
+    matrix = least_squares(X, r).matrix
+    assert (matrix.values.ndim == 0) == equal
+    ours = jax.jit(lambda A: (A.times(jnp.asarray(x)), A.transposed_times(jnp.asarray(r))))(matrix)
+    np.testing.assert_allclose(ours[0], X @ x, atol=1e-9)
+    np.testing.assert_allclose(ours[1], r @ X, atol=1e-9)

@@ -58,11 +58,12 @@ def _lay_out(X: Any, common: np.ndarray | None) -> Any:
     """
     lengths, width = np.diff(X.indptr), X.shape[X.format == "csr"]
     n, longest = len(lengths), max(int(lengths.max()), 1)
+    index_type = np.min_scalar_type(width) if width < 2**16 else np.int32
 
     def runs(filled: np.ndarray, length: int) -> tuple[Any, Any]:
         """The values and the columns, with `filled[i]` of them in run i."""
         used = np.tri(length + 1, length, -1, bool).take(filled, axis=0)
-        columns = np.full(used.shape, 0 if common is None else width, np.int32)
+        columns = np.full(used.shape, 0 if common is None else width, index_type)
         columns[used] = X.indices[: X.nnz]
         if common is not None:
             return common, columns

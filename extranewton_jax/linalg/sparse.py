@@ -16,6 +16,7 @@ _PAIRS_AT_ONCE = 2**17  # products of entries in one scatter: enough to be worth
 # What a CPU takes, in units of one stored entry of a product with A and one with Aᵀ:
 _SCATTER_COST = 3.0  # to add one number to a scattered place
 _DENSE_COST = 0.05  # for one term of a product of dense matrices
+_TABLE_SHARE = 1 / 4  # of the entries: copying so many numbers costs less than clamping the indices
 
 
 class _Padded(Matrix):
@@ -26,7 +27,7 @@ class _Padded(Matrix):
     """
 
     values: jax.Array
-    columns: jax.Array
+    columns: jax.Array  # of any integer dtype that holds `width`
     width: int = static()
     transpose: "_Padded | None"  # With it, Aᵀ r gathers, which is faster than scattering.
 
@@ -72,20 +73,20 @@ class _Padded(Matrix):
 
     def _runs(self, dtype: Any, runs: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
         """The values and the columns of these runs, or of all."""
-        values, columns = (
-            a if runs is None or a.ndim == 0 else a.at[runs].get(**UNCHECKED)
-            for a in (self.values, self.columns)
-        )
-        if values.ndim == 0:
-            real = columns < self.width
-            values, columns = jnp.where(real, values, 0), jnp.where(real, columns, 0)
-        return values.astype(dtype), columns
+        values, columns = self._factors(dtype, runs)
+        if values is not None:
+            return values, columns
+        real = columns < self.width
+        return jnp.where(real, self.values.astype(dtype), 0), jnp.where(real, columns, 0)
 
     def _factors(self, dtype: Any, runs: jax.Array | None = None) -> tuple[Any, jax.Array]:
         """`_runs` for a gram: a common value is left out, and padding keeps its own column."""
-        if self.values.ndim:
-            return self._runs(dtype, runs)
-        return None, self.columns if runs is None else self.columns.at[runs].get(**UNCHECKED)
+
+        def chosen(array: jax.Array, dtype: Any) -> jax.Array:
+            return (array if runs is None else array.at[runs].get(**UNCHECKED)).astype(dtype)
+
+        values = chosen(self.values, dtype) if self.values.ndim else None
+        return values, chosen(self.columns, jnp.int32)
 
     def _no_pairs(self, dtype: Any) -> jax.Array:
         """A flat table for sums over pairs of `_factors`."""
@@ -103,13 +104,29 @@ class _Padded(Matrix):
         values, length = by_row(self.values.astype(x.dtype), x[None]), self.columns.shape[1]
         if length > LONGEST_RUN:
             return jnp.sum(values * x.at[self.columns].get(**UNCHECKED), axis=1)
-        if self.values.ndim == 0:
-            x = jnp.concatenate([self.values.astype(x.dtype) * x, jnp.zeros_like(x[:1])])
+        entries = self._reader(x if self.values.ndim else self.values.astype(x.dtype) * x)
         # Written out, this is one pass; a `sum` over the axis takes twice as long on a CPU.
-        terms = [x.at[self.columns[:, k]].get(**UNCHECKED) for k in range(length)]
+        terms = [entries(self.columns[:, k]) for k in range(length)]
         if self.values.ndim:
             terms = [values[:, k] * term for k, term in enumerate(terms)]
         return sum(terms[1:], terms[0])
+
+    def _reader(self, x: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        """Maps columns to their entries of x, and the column `width` to zero.
+
+        XLA clamps each index, which takes as long as the rest of a product, unless its bits show
+        that it is in range. So x is padded to a power of two, where that is little to copy.
+        """
+        size = 1 << self.width.bit_length()
+        masked = x.ndim == 1 and size <= _TABLE_SHARE * self.entries
+        spare = size - self.width if masked else int(self.values.ndim == 0)
+        table = jnp.concatenate([x, jnp.zeros((spare, *x.shape[1:]), x.dtype)]) if spare else x
+
+        def entries(columns: jax.Array) -> jax.Array:
+            columns = columns.astype(jnp.int32)
+            return table.at[columns & (size - 1) if masked else columns].get(**UNCHECKED)
+
+        return entries
 
     def _add_runs(self, block: jax.Array, runs: jax.Array, kept: Any = True) -> jax.Array:
         """Add one run to each row of a dense block."""
@@ -188,7 +205,7 @@ class CutRows(_Padded):
 
     def times(self, x: jax.Array) -> jax.Array:
         zeros = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
-        return zeros.at[self.rows].add(self._run_products(x), **UNCHECKED)
+        return zeros.at[self.rows].add(unfused(lambda: self._run_products(x)), **UNCHECKED)
 
     def _for_each_run(self, r: jax.Array) -> jax.Array:
         return r.at[self.rows].get(**UNCHECKED)
