@@ -12,7 +12,8 @@ from extranewton_jax.base.compiler import merged
 if not compiler.MERGING:
     pytest.skip("nothing is merged on this release of JAX", allow_module_level=True)
 
-from extranewton_jax.base.merging import FEW, SHORT  # noqa: E402
+from extranewton_jax.base.merging._kernel import SHORT  # noqa: E402
+from extranewton_jax.base.merging._stretches import FEW  # noqa: E402
 
 pytestmark = pytest.mark.default_flags
 MARK = "xla_cpu_small_call"
@@ -72,11 +73,11 @@ def test_a_kernel_survives_empty_inputs():
     np.testing.assert_allclose(found, churn(np.arange(3.0), np), rtol=1e-12)
 
 
-def test_a_batch_is_merged_while_it_is_short():
+def test_a_batch_that_needs_a_library_is_merged_while_it_is_short():
     x = np.random.default_rng(0).normal(size=(3, SHORT))
-    batched = jax.vmap(merged(churn), in_axes=1)
+    batched = jax.vmap(merged(lambda x: churn(jnp.sort(x))), in_axes=1)
     assert (marks(batched, x[:, :5]), marks(batched, x)) == (1, 0)
-    expected = [churn(column, np) for column in x.T[:5]]
+    expected = [churn(np.sort(column), np) for column in x.T[:5]]
     np.testing.assert_allclose(jax.jit(batched)(x[:, :5]), expected, rtol=1e-12)
 
 

@@ -132,6 +132,12 @@ def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
     return _in_any_run(jnp.any(flags)), False
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def batchwise(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, whose rule for vmap is used even if the runs are then solved in turn."""
+    return function(*args)
+
+
 def unfused(compute: Callable[[], T]) -> T:
     """`compute()`, stored before anything reads it.
 

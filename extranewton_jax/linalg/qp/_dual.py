@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import loop, unfused
+from extranewton_jax.base.control import batchwise, loop, unfused
 from extranewton_jax.linalg.qp._active_set import Face
 from extranewton_jax.linalg.qp._program import Program
 
@@ -65,7 +65,7 @@ def proposed(p: Program, face: Face) -> Face:
         jnp.concatenate([1 / p.metric, limits.rows**2 @ (1 / p.metric)]),
         jnp.concatenate([jnp.where(face.pinned & (face.step == 0), on_bound, 0), face.side]),
     )
-    return _in_a_batch(data, face._replace(solved=jnp.array(False)))
+    return batchwise(_in_a_batch, data, face._replace(solved=jnp.array(False)))
 
 
 @jax.custom_batching.custom_vmap
@@ -102,10 +102,12 @@ def _solve(data: _Data, runs: int) -> Face:
 def _guessed(data: _Data, runs: int) -> _State:
     """The tableau of the face to start from, less any row that depends on those before it."""
     size, count = len(data.slope), len(data.lower)
-    zeros = jnp.zeros((count, count, runs), data.slope.dtype)
+    tableau = zeros = jnp.zeros((count, count, runs), data.slope.dtype)
     # At first every unknown is held, and no row.
-    tableau = zeros.at[:size, :size].set(-data.hessian).at[size:, :size].set(data.rows)
-    tableau = tableau.at[:size, size:].set(data.rows.swapaxes(0, 1))
+    blocks = {(0, 0): -data.hessian, (size, 0): data.rows, (0, size): data.rows.swapaxes(0, 1)}
+    for corner, block in blocks.items():
+        block = jnp.broadcast_to(block, (*block.shape[:2], runs))
+        tableau = jax.lax.dynamic_update_slice(tableau, block, (*corner, 0))
 
     def sweep(c: Any, i: jax.Array) -> tuple[Any, Any]:
         tableau, sound = c
