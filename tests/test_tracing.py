@@ -37,14 +37,14 @@ def test_the_functions_own_error_is_raised():
 
 
 @pytest.mark.parametrize(
-    ("fn", "light"),
+    ("fn", "largest"),
     [
-        (lambda x: inner(x, x @ CONSTANT), True),
-        (jax.jit(lambda x: (np.ones((4, 3)) @ x).sum()), False),
-        (jax.jit(lambda x: (x[:, None] * x).sum()), False),
-        (jax.jit(lambda x: jax.lax.fori_loop(0, 5, inner, x)), False),
+        (lambda x: inner(x, x @ CONSTANT), 3),
+        (jax.jit(lambda x: (np.ones((4, 3)) @ x).sum()), 12),
+        (jax.jit(lambda x: (x[:, None] * x).sum()), 9),
+        (jax.jit(lambda x: jax.lax.fori_loop(0, 5, inner, x)), np.inf),
     ],
     ids=["small", "large closure", "large on the way", "loop"],
 )
-def test_what_is_light(fn, light):
-    assert tracing.is_light(jax.make_jaxpr(fn)(np.ones(3)), 8) == light
+def test_the_bulk_of_a_program(fn, largest):
+    assert tracing.bulk(jax.make_jaxpr(fn)(np.ones(3))) == largest

@@ -60,12 +60,13 @@ def within(equation: Any) -> Iterator[Any]:
             yield from equations(part)
 
 
-def is_light(program: Any, most: int) -> bool:
-    """Whether a traced program has no loop, and no array of more than `most` numbers."""
+def bulk(program: Any) -> float:
+    """The most numbers in any array of a traced program; infinite if it has a loop."""
 
-    def is_heavy(equation: Any) -> bool:
+    def of(equation: Any) -> float:
+        if equation.primitive.name in ("while", "scan"):
+            return math.inf
         shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
-        loops = equation.primitive.name in ("while", "scan")
-        return loops or any(math.prod(shape) > most for shape in shapes)
+        return max(map(math.prod, shapes), default=0)
 
-    return not any(map(is_heavy, equations(program)))
+    return max(map(of, equations(program)), default=0)

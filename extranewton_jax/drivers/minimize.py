@@ -1,6 +1,7 @@
 """Minimise a function with nothing to tune."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
 from extranewton_jax.base.sharding import compiled, highest_precision
-from extranewton_jax.base.tracing import is_light
+from extranewton_jax.base.tracing import bulk
 from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status, Verdict
 from extranewton_jax.drivers import _observers
 from extranewton_jax.drivers._implicit import with_derivative
@@ -37,6 +38,9 @@ __all__ = ["MinimizeResult", "Progress", "minimize"]
 
 SMALL = 2**17
 """With no more numbers than this, a solve takes milliseconds, and compiling is the whole cost."""
+TINY = 2**13
+"""With no array larger, a solve is mostly dispatch. Optimising its kernels would double the time to
+compile, and repay that after about a thousand solves."""
 
 
 def minimize(
@@ -95,10 +99,8 @@ def minimize(
     watched = callback is not None or verbose
     watchers = (Static(callback), bool(verbose)) if watched else None
     inputs = method, hide_settings(params), key, max_steps
-    small = sum(map(np.size, jax.tree.leaves(inputs))) <= SMALL and size <= DENSE_LIMIT
-    quickly = small and is_outermost()
-    hoist = not (quickly and size**2 <= SMALL and _is_light(*inputs[:2]).value)
-    result = _compiled(quickly, hoist)(watchers, quickly, *inputs)
+    haste = _haste(inputs, size, noisy=key is not None)
+    result = _compiled(haste)(watchers, haste is not None, *inputs)
     if watched and is_concrete(result):
         jax.effects_barrier()
     return reveal(result)
@@ -112,22 +114,33 @@ def _oracle(f: Any, args: tuple[Any, ...], has_aux: bool) -> Oracle:
     return as_oracle(f)
 
 
+def _haste(inputs: Any, size: int, noisy: bool) -> tuple[int, bool] | None:
+    """The arguments of `quick_options` for a small solve, if it may have options."""
+    sizes = list(map(np.size, jax.tree.leaves(inputs)))
+    if sum(sizes) > SMALL or size > DENSE_LIMIT or not is_outermost():
+        return None
+    largest = max(size**2, *sizes)
+    if largest <= SMALL:  # Only then may it cost nothing to repeat part of f.
+        largest = max(largest, _bulk(*inputs[:2]).value)
+    level = 1 if noisy or largest > TINY else 0  # A noisy run is long: it takes all its steps.
+    return level, largest > SMALL
+
+
 @compiled
-def _is_light(method: TwoStepMethod, params: Params) -> Static:
-    """Whether f is small with what it closes over, so that repeating part of it costs nothing.
+def _bulk(method: TwoStepMethod, params: Params) -> Static:
+    """That of f, with what it closes over.
 
     The program is empty, but calling a jit is the quickest way to recall what its trace found.
     """
     f = method.objective(Layout.of(params))
     if not f.oracle.has_value:
-        return Static(False)
-    program = jax.make_jaxpr(f.value)(f.layout.flatten(params), jax.random.key(0))
-    return Static(is_light(program, SMALL))
+        return Static(math.inf)
+    return Static(bulk(jax.make_jaxpr(f.value)(f.layout.flatten(params), jax.random.key(0))))
 
 
 @functools.cache
-def _compiled(quickly: bool, hoist: bool) -> Callable[..., MinimizeResult]:
-    options = quick_options(1, hoist) if quickly else None
+def _compiled(haste: tuple[int, bool] | None) -> Callable[..., MinimizeResult]:
+    options = None if haste is None else quick_options(*haste)
     return compiled(_minimize, static=2, compiler_options=options)
 
 

@@ -35,7 +35,7 @@ def cheap_options():
     except (ImportError, AttributeError):
         return {}
 
-    quick = [quick_options(1, hoist) for hoist in (True, False)]
+    quick = [quick_options(1), quick_options(1, False), quick_options(0, False)]
 
     def with_those_in_force(*args, **kwargs):
         options = original(*args, **kwargs)
