@@ -16,6 +16,7 @@ _PAIRS_AT_ONCE = 2**17  # products of entries in one scatter: enough to be worth
 # What a CPU takes, in units of one stored entry of a product with A and one with Aᵀ:
 _SCATTER_COST = 3.0  # to add one number to a scattered place
 _DENSE_COST = 0.05  # for one term of a product of dense matrices
+_CHAINS = 8  # Additions to one row wait for each other, so this many long rows take turns.
 _TABLE_SHARE = 1 / 4  # of the entries: copying so many numbers costs less than clamping the indices
 
 
@@ -205,7 +206,10 @@ class CutRows(_Padded):
 
     def times(self, x: jax.Array) -> jax.Array:
         zeros = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
-        return zeros.at[self.rows].add(unfused(lambda: self._run_products(x)), **UNCHECKED)
+        rows, products = self.rows, unfused(lambda: self._run_products(x))
+        if x.ndim == 1 and len(rows) % _CHAINS == 0 and len(rows) > _CHAINS * len(zeros):
+            return _added(zeros, *(a.reshape(_CHAINS, -1).T for a in (rows, products)))
+        return zeros.at[rows].add(products, **UNCHECKED)
 
     def _for_each_run(self, r: jax.Array) -> jax.Array:
         return r.at[self.rows].get(**UNCHECKED)
