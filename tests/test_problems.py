@@ -143,6 +143,19 @@ def test_many_rows_take_the_sketched_path_to_the_same_answer(density):
     np.testing.assert_allclose(result.params, f.solution(), atol=1e-7)
 
 
+def test_many_correlated_columns_get_a_sketch_in_the_runs_that_are_slow_without():
+    rng, (n, d), ridges = np.random.default_rng(0), (1500, 1001), np.array([1e-9, 1.0])
+    X = rng.normal(size=(n, d)) / np.arange(1, d + 1) @ np.linalg.qr(rng.normal(size=(d, d)))[0]
+    y, start = rng.normal(size=n), np.zeros(d)
+    result = jax.vmap(lambda l2: xn.minimize(least_squares(X, y, l2), start))(ridges)
+    assert result.success.all()
+    for l2, x in zip(ridges, result.params, strict=True):
+        best = np.linalg.solve(X.T @ X / n + l2 * np.eye(d), X.T @ y / n)
+        assert np.linalg.norm(x - best) < 1e-5 * np.linalg.norm(best)
+    hard, easy = result.info.hessian_products
+    assert easy < 50 < hard < 1000  # Jacobi's preconditioner alone takes over 3,000.
+
+
 def test_the_products_reported_are_those_made(monkeypatch):
     made, product = [], Hessian.product
 

@@ -12,5 +12,6 @@ from extranewton_jax.oracles._functions import exact, stochastic
 from extranewton_jax.oracles._given import from_derivatives
 from extranewton_jax.oracles._noisy import noisy
 from extranewton_jax.oracles._sketched import Sketched as Sketched
+from extranewton_jax.oracles._sketched import SketchedIfSlow as SketchedIfSlow
 
 __all__ = ["Oracle", "exact", "finite_sum", "from_derivatives", "minibatch", "noisy", "stochastic"]

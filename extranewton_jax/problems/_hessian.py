@@ -11,7 +11,7 @@ from extranewton_jax.base.types import Path
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
 from extranewton_jax.linalg.matrices import Matrix, WithOnes
 from extranewton_jax.linalg.vectors import ratio
-from extranewton_jax.oracles import DENSE_LIMIT, Sketched
+from extranewton_jax.oracles import DENSE_LIMIT, Sketched, SketchedIfSlow
 from extranewton_jax.problems import _preconditioners, _sketch
 
 _DRIFT = 1 + _sketch.ACCURACY
@@ -107,6 +107,9 @@ class Hessian:
             preconditioner = _preconditioners.woodbury(self._rows, weights, edge, ridge)
         else:
             preconditioner = _preconditioners.jacobi(squares, edge, ridge)
+        if self.unconstrained and d > DENSE_LIMIT and d * d <= matrix.entries:
+            facts |= {"sketch": lambda: Dense(self._estimate(totals, squares))}
+            return SketchedIfSlow(self.product, preconditioner, cost=_sketch.cost(matrix), **facts)
         return Operator(self.product, preconditioner, **facts)
 
     def _estimate(self, *moments: jax.Array, draw: Any = 0) -> jax.Array:

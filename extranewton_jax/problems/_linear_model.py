@@ -20,7 +20,6 @@ from extranewton_jax.problems._hessian import Hessian, Memo
 
 _BATCH_ENTRIES = 2**24  # A batch of sparse rows is made dense up to this size.
 _MANY_ROWS = 4096  # From here on, a faster sum of the losses is worth a larger program.
-_SKETCH_COST = 5  # A sketch and its rough solve take about as long as this many products.
 _SAFE_PREDICTION = 40  # The exponential of this, squared, still fits float32.
 
 
@@ -195,7 +194,7 @@ class LinearModel(Oracle):
         """Whether that is cheaper than the whole Hessian, which is a gram for each two outputs."""
         # With several outputs a solve takes about twice the products.
         grams = (self.outputs[0] + 1) / 4 if self.outputs else 1
-        return self._sketches and grams * self.matrix.gram_cost > _SKETCH_COST
+        return self._sketches and grams * self.matrix.gram_cost > _sketch.OVERHEAD
 
     def prepared(self, path: str, use: Use, dtype: Any) -> Oracle:
         if Path(path) is not Path.DENSE or self.batch_size is not None:

@@ -4,6 +4,7 @@ Sparse rows are summed by their non-zeros, and others in float32. The Hessian's 
 are, so the answer loses nothing.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -16,11 +17,22 @@ from extranewton_jax.oracles import by_importance
 
 ACCURACY = 0.05
 """An estimate may stand in for a Hessian that is wanted to no better than this."""
+OVERHEAD = 5
+"""A small sketch and its rough solve take about as long as this many products."""
+_FLOPS = 32  # of dense algebra, in the time that a product spends on one entry
 
 
 def size(rows: int, columns: int) -> int:
     """How many rows are sampled. A larger sample saves products, which cost more with the rows."""
-    return max(2048, 8 * columns, min(rows // 16, 100 * columns))
+    every = rows + 3 * math.isqrt(rows) + 3  # with the room that `estimate` leaves
+    return min(every, max(2048, 8 * columns, min(rows // 16, 100 * columns)))
+
+
+def cost(matrix: Matrix) -> int:
+    """About how many Hessian products take as long as an estimate and its Cholesky factor."""
+    n, d = matrix.shape
+    factor = d**3 / 3 / _FLOPS / matrix.entries
+    return math.ceil(OVERHEAD + matrix.gram_cost * size(n, d) / n + factor)
 
 
 def estimate(

@@ -23,7 +23,8 @@ class Solver(Node):
     Attributes:
         path: `"dense"` factorises the Hessian. `"low_rank"` solves in the dimension of a batch
             of `problems`. `"matrix_free"` runs conjugate gradients on Hessian-vector products,
-            in O(d) memory. `"auto"` chooses from the size and the oracle.
+            in memory of the order of d, or of a model's data. `"auto"` chooses from the size and
+            the oracle.
         preconditioner: `preconditioner(params, v, shift)`, an approximation of
             (H(params) + shift I)⁻¹ v that is linear, symmetric and positive in `v`. It implies
             the matrix-free path.
