@@ -45,6 +45,8 @@ def in_turn(function, *args):
     ("spec", "left", "right"),
     [
         ("i,i->", (5,), (5,)),
+        ("i,ij->j", (0,), (0, 3)),
+        ("ij,j->i", (0, 3), (3,)),
         ("i,j->ji", (3,), (4,)),
         ("ij,kj->ik", (3, 4), (2, 4)),
         ("ji,jk->ik", (31, 30), (31, 32)),  # too many terms for one array
@@ -142,6 +144,26 @@ def test_nested_batches_on_any_axes_with_a_shared_part():
 def test_what_no_kernel_can_hold_runs_side_by_side(x):
     found = jax.jit(jax.vmap(merged(lambda x: x @ x)))(x)
     np.testing.assert_allclose(found, (x * x).sum(axis=1), strict=True)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {},
+        {"solver": "matrix_free"},
+        {"constraint": xn.sets.Box(0.0, 1.0)},
+        {"constraint": xn.sets.Ball(1.0)},
+        {"penalty": xn.penalties.L1(1.0)},
+    ],
+    ids=["dense", "matrix-free", "box", "ball", "l1"],
+)
+def test_the_solver_itself_needs_no_library(terms):
+    def solve(target):
+        return xn.minimize(lambda x: (x - target) @ (x - target), np.zeros(3), **terms).params
+
+    text = jax.jit(jax.vmap(solve)).lower(normal(RUNS, 3)).as_text()
+    assert "xla_cpu_small_call" in text
+    assert "dot_general" not in text
 
 
 @pytest.mark.parametrize("merging", [True, False], ids=["in turn", "side by side"])

@@ -26,11 +26,9 @@ def stand_in(equation: Any) -> Callable[..., Any] | None:
     first, result = equation.invars[0].aval, equation.outvars[0].aval
     if result.dtype.kind != "f" or any(v.aval.dtype != result.dtype for v in equation.invars):
         return None
-    if not all(v.aval.size for v in equation.invars):
-        return None
     if name == "dot_general":
         return _dot(params["dimension_numbers"], result.shape)
-    if first.shape != (first.shape[0],) * 2:
+    if first.shape != (first.shape[0],) * 2 or not result.size:
         return None
     if name == "triangular_solve":
         flags = "left_side", "lower", "transpose_a", "unit_diagonal"
