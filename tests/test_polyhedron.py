@@ -127,6 +127,20 @@ def test_empty_unbounded_and_invalid_runs_leave_the_others_alone():
     assert {xn.Status.INFEASIBLE, xn.Status.UNBOUNDED, xn.Status.CONVERGED} <= set(found.status)
 
 
+def test_a_run_on_an_empty_set_searches_for_nothing_that_a_batch_would_wait_for():
+    calls = []
+
+    def f(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return jnp.sum(jnp.cosh(x))
+
+    method = xn.auto_extra_newton(f, Polyhedron([[1, 2], [2, 1]], 4, None, Box(0, 1)))
+    state, _ = method.update(method.init(np.zeros(2)))
+    assert state.status == xn.Status.INFEASIBLE
+    jax.effects_barrier()
+    assert len(calls) < 10  # A search gives up after 40 values or more.
+
+
 def test_maximum_entropy_from_a_start_on_the_boundary():
     """A die whose mean is 4.5: the answer is an exponential family, with y as its parameters."""
     faces = np.arange(1.0, 7)

@@ -128,5 +128,6 @@ def _init(method: Method, params: Params) -> State:
 @compiled
 def _update(method: Method, state: State, key: Key) -> tuple[State, Info]:
     f = method.objective(Layout.of(state.params))
+    f = dataclasses.replace(f, live=state.status == Status.OK.value)
     carry, report = method.step(f, state.carry, key_for(f, key, "oracle_key"))
     return advance(state, f.layout.unflatten(method.answer(carry)), carry, report)

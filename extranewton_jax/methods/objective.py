@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from extranewton_jax import subproblem
 from extranewton_jax.base.layout import Layout
@@ -31,6 +32,8 @@ class Objective:
     `faithful` is false where the gradients that arrive are not those of the oracle's values.
     `steady` promises that every call is of one exact function, so that its answers may be kept.
     `inner` is a point well inside the set, known only at the start of a run.
+    `live` is false once the run has failed. Its steps are then discarded, but under vmap the other
+    runs wait for them, so its solves must not search for what may not exist.
     """
 
     oracle: Oracle
@@ -42,6 +45,7 @@ class Objective:
     penalty: Penalty | None = None
     inner: jax.Array | None = None
     steady: bool = False
+    live: Any = True
 
     @property
     def use(self) -> Use:
@@ -207,7 +211,8 @@ class Objective:
         penalty = self.penalty
         if penalty is not None and weight is not None:
             penalty = penalty.scaled(weight)
-        options = self.layout, warm, tol, self.solver.max_steps
+        max_steps = self.live * np.int32(min(self.solver.max_steps, 2**31 - 1))
+        options = self.layout, warm, tol, max_steps
         return subproblem.solve(
             q, self.constraint, *options, penalty=penalty, repair=repair, multipliers=multipliers
         )

@@ -56,7 +56,7 @@ def solve(
     layout: Layout,
     warm: jax.Array | None = None,
     tol: Any = 0.0,
-    max_steps: int = 300,
+    max_steps: Any = 300,
     *,
     penalty: Penalty | None = None,
     repair: bool = True,
@@ -95,13 +95,13 @@ def solve(
     return differentiable(found, q, term, jnp.logical_not(altered))
 
 
-def _strict(q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: int) -> Solution:
+def _strict(q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any) -> Solution:
     if isinstance(q.curvature, Dense):
         q = q._replace(curvature=dataclasses.replace(q.curvature, strict=True))
     return _dispatch(q, term, start, tol, max_steps, repair=False)
 
 
-def _repaired(q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: int) -> Solution:
+def _repaired(q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any) -> Solution:
     q, products = _formed_if_needed(q, term)
     curvature, concavity = convexified(q.curvature, q.center)
 
@@ -140,7 +140,7 @@ def _formed_if_needed(q: Quadratic, term: Nonsmooth) -> tuple[Quadratic, int]:
 
 
 def _dispatch(
-    q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: int, repair: bool
+    q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any, repair: bool
 ) -> Solution:
     q, products = _formed_if_needed(q, term)
     # Woodbury's formula is not accurate at the tiny shifts that come with no repair.

@@ -1,5 +1,7 @@
 """A quadratic with a dense Hessian, on a polyhedron or with an l1 penalty."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -12,7 +14,7 @@ from extranewton_jax.subproblem._quadratic import Quadratic, Solution, Start, sp
 
 
 def solve_program(
-    q: Quadratic, limits: qp.Inequalities, weight: jax.Array | None, start: Start, max_steps: int
+    q: Quadratic, limits: qp.Inequalities, weight: jax.Array | None, start: Start, max_steps: Any
 ) -> Solution:
     """Solve to rounding. Negative curvature on a face is reported as an infinite concavity."""
     assert isinstance(q.curvature, Dense)

@@ -75,7 +75,7 @@ class _Carry(NamedTuple):
 
 
 def solve_by_prox(
-    q: Quadratic, term: Nonsmooth, warm: jax.Array, tol: Any, max_steps: int
+    q: Quadratic, term: Nonsmooth, warm: jax.Array, tol: Any, max_steps: Any
 ) -> Solution:
     """Shrink the gradient mapping of q by `tol`, or to rounding level, starting from `warm`.
 
@@ -104,7 +104,7 @@ def solve_by_prox(
     )
 
 
-def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: int) -> _Carry:
+def _iterate(p: _Problem, warm: jax.Array, tol: Any, max_steps: Any) -> _Carry:
     q, eps = p.q, float(jnp.finfo(warm.dtype).eps)
     one = jnp.ones((), warm.dtype)
     z = q.center - q.slope

@@ -63,7 +63,7 @@ class _Round(NamedTuple):
 def solve(
     p: Program,
     limits: Inequalities,
-    max_steps: int,
+    max_steps: Any,
     warm: jax.Array | None = None,
     multipliers: jax.Array | None = None,
     may_be_empty: bool = False,

@@ -92,7 +92,7 @@ class Outcome(NamedTuple):
         return cls(zero, y, zero, jnp.full((), jnp.inf, y.dtype), False, jitter, steps)
 
 
-def active_set(p: Program, face: Face, patience: Any, start: Outcome, max_steps: int) -> Outcome:
+def active_set(p: Program, face: Face, patience: Any, start: Outcome, max_steps: Any) -> Outcome:
     """Iterate from `face`, until `patience` steps in a row leave no fewer conditions unmet."""
 
     def step(c: tuple[Outcome, Face, Any, Any]) -> tuple[Outcome, Face, Any, Any]:

@@ -108,7 +108,7 @@ class Interior(NamedTuple):
         )
 
     def advance(
-        self, it: Iterate, go_on: Callable[[Iterate], Any], steps: jax.Array, max_steps: int
+        self, it: Iterate, go_on: Callable[[Iterate], Any], steps: jax.Array, max_steps: Any
     ) -> tuple[Iterate, jax.Array]:
         """Follow the central path while `go_on` holds, counting steps."""
         return long_loop(

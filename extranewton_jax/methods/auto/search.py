@@ -85,9 +85,8 @@ def search(
 
     zero = jnp.zeros_like(damping)
     still = no_step(x, multipliers), no_trial(f, x, model.value, model.gradient)
-    start = Search(
-        model.finite, *still, floor, damping, jnp.int32(0), zero, False, zero, Report.none(x)
-    )
+    wanted = model.finite & f.live
+    start = Search(wanted, *still, floor, damping, jnp.int32(0), zero, False, zero, Report.none(x))
     return long_loop(lambda c: c.go_on & (c.solves <= MOST_SOLVES), attempt, start)
 
 
