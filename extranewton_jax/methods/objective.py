@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax import subproblem
+from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Counts, Key, Path, Report, Use
 from extranewton_jax.linalg.curvature import Curvature, Operator
@@ -211,7 +212,7 @@ class Objective:
         penalty = self.penalty
         if penalty is not None and weight is not None:
             penalty = penalty.scaled(weight)
-        max_steps = self.live * np.int32(min(self.solver.max_steps, 2**31 - 1))
+        max_steps = choose(self.live, np.int32(min(self.solver.max_steps, 2**31 - 1)), 0)
         options = self.layout, warm, tol, max_steps
         return subproblem.solve(
             q, self.constraint, *options, penalty=penalty, repair=repair, multipliers=multipliers

@@ -114,8 +114,9 @@ def _guessed(data: _Data, runs: int) -> _State:
         column, guess = unfused(lambda: tableau[i]), data.guess[i]
         frees = (i < size) & (guess == 0)
         holds = (i >= size) & (guess != 0) & (column[i] > data.least_pivot[i])
-        chosen = (jnp.arange(count, dtype=i.dtype) == i)[:, None] & (frees | holds)
-        tableau = _swept(tableau, column, chosen, jnp.where(frees | holds, column[i], jnp.inf))
+        chosen = (jnp.arange(count, dtype=i.dtype) == i)[:, None] & (frees | holds)[None]
+        pivot = jnp.where(frees | holds, column[i], jnp.inf)
+        tableau = _swept(tableau, column, chosen, pivot[None])
         side = jnp.where((i < size) | holds, guess, 0)
         return (tableau, sound & (~frees | (column[i] < 0))), side
 
