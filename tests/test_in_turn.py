@@ -29,7 +29,8 @@ def normal(*shape):
 
 def in_one_kernel(batched, *args):
     """The results, once it is checked that a kernel and no library computes them."""
-    lowered = jax.jit(batched).lower(*args)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        lowered = jax.jit(batched).lower(*args)
     text = lowered.as_text()
     assert "xla_cpu_small_call" in text
     assert "lapack" not in text
@@ -136,6 +137,15 @@ def test_nested_batches_on_any_axes_with_a_shared_part():
     np.testing.assert_array_equal(constant, np.full((2, RUNS), 3.0), strict=True)
 
 
+def test_a_batch_keeps_the_precision_of_the_block_that_it_was_traced_in():
+    def squares(x):
+        with jax.enable_x64(True):
+            return jax.vmap(merged(lambda x: (x + 1e-10) @ x - x @ x))(x.astype(float)).astype("f")
+
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.jit(squares)(np.ones((2, 3), "f")), 3e-10, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     "x",
     [normal(0, 3), normal(2, 0), normal(2, SHORT + 1), normal(2, 3) * 1j],
@@ -176,7 +186,8 @@ def test_a_batch_on_a_simplex_agrees_with_scipy_and_keeps_a_failure_apart(mergin
     def solve(P, c):
         return xn.minimize(lambda x: x @ P @ x / 2 + c @ x, start, xn.sets.Simplex())
 
-    lowered = jax.jit(jax.vmap(solve)).lower(hessians, slopes)
+    with jax.numpy_rank_promotion("raise"):
+        lowered = jax.jit(jax.vmap(solve)).lower(hessians, slopes)
     assert ("lapack" in lowered.as_text()) != merging
     result = lowered.compile()(hessians, slopes)
     np.testing.assert_array_equal(result.status, [xn.Status.NON_FINITE] + [xn.Status.CONVERGED] * 5)

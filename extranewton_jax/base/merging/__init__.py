@@ -28,30 +28,40 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     inner = traced.jaxpr
     program = part(inner, [*inner.constvars, *inner.invars], inner.eqns, inner.outvars)
-    run = _unmerged if traced.effects else _whole.bind
-    results = run(*traced.consts, *jax.tree.leaves(args), program=program, batches=())
+    inputs = *traced.consts, *jax.tree.leaves(args)
+    if traced.effects:
+        results = jaxpr_as_fun(program)(*inputs)
+    else:
+        results = _whole.bind(*inputs, program=program, batches=(), x64=jax.enable_x64.value)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _batched(args: Any, axes: Any, program: ClosedJaxpr, batches: Any) -> tuple[Any, list[int]]:
+def _batched(args: Any, axes: Any, batches: Any, **params: Any) -> tuple[Any, list[int]]:
     size = next(a.shape[axis] for a, axis in zip(args, axes, strict=True) if axis is not None)
-    results = _whole.bind(*args, program=program, batches=(*batches, Batch(size, tuple(axes))))
+    results = _whole.bind(*args, batches=(*batches, Batch(size, tuple(axes))), **params)
     return results, [0] * len(results)
 
 
-def _unmerged(*args: Any, program: ClosedJaxpr, batches: Sequence[Batch]) -> Sequence[Any]:
+def _unmerged(program: ClosedJaxpr, batches: Sequence[Batch]) -> Callable[..., Any]:
     function = jaxpr_as_fun(program)
     for batch in batches:
         function = jax.vmap(function, batch.axes)
-    return function(*args)
+    return function
 
 
-def _merged(*args: Any, program: ClosedJaxpr, batches: Sequence[Batch]) -> Sequence[Any]:
+def _merged(program: ClosedJaxpr, batches: Sequence[Batch]) -> Callable[..., Any]:
     if not batches:
-        return jaxpr_as_fun(in_stretches(program))(*args)
-    if run := in_turn(program, batches):
-        return run(*args)
-    return call(functools.partial(_unmerged, program=program, batches=batches), *args)
+        return jaxpr_as_fun(in_stretches(program))
+    return in_turn(program, batches) or functools.partial(call, _unmerged(program, batches))
+
+
+def _evaluate(form: Any, *args: Any, program: ClosedJaxpr, batches: Any, x64: bool) -> Any:
+    with jax.enable_x64(x64):  # The block in which it was traced may have ended.
+        return form(program, batches)(*args)
+
+
+def _lower(form: Any, ctx: Any, *args: Any, **params: Any) -> Any:
+    return mlir.lower_fun(functools.partial(_evaluate, form))(ctx, *args, **params)
 
 
 def _lower_on_cpu(ctx: Any, *args: Any, **params: Any) -> Any:
@@ -59,12 +69,12 @@ def _lower_on_cpu(ctx: Any, *args: Any, **params: Any) -> Any:
     module = ctx.module_context
     alone = getattr(module.axis_context, "num_devices", None) == 1
     wanted = alone and not module.lowering_parameters.for_export
-    return mlir.lower_fun(_merged if wanted else _unmerged)(ctx, *args, **params)
+    return _lower(_merged if wanted else _unmerged, ctx, *args, **params)
 
 
 _whole.multiple_results = True
-_whole.def_abstract_eval(lambda *_, program, batches: stacked(program.out_avals, batches))
-_whole.def_impl(_unmerged)
+_whole.def_abstract_eval(lambda *_, program, batches, x64: stacked(program.out_avals, batches))
+_whole.def_impl(functools.partial(_evaluate, _unmerged))
 batching.primitive_batchers[_whole] = _batched
-mlir.register_lowering(_whole, mlir.lower_fun(_unmerged))
+mlir.register_lowering(_whole, functools.partial(_lower, _unmerged))
 mlir.register_lowering(_whole, _lower_on_cpu, platform="cpu")
