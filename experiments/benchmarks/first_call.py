@@ -10,10 +10,9 @@ from scipy import optimize, special
 
 import extranewton_jax as xn
 from experiments.benchmarks import measure, peers, races
-from experiments.benchmarks.contest import Line, in_turn
+from experiments.benchmarks.contest import ROUNDS, Line, in_turn
 
 SIZE, L2, BOUND, GAP = 30, 1e-3, 0.2, 1e-8
-ROUNDS = 3  # The median drops the first round, in which every contestant warms JAX's own caches.
 FEASIBLE = 1e-9
 BFGS_TOLERANCE = 1e-6  # Its steps take under 1% of its first call, so a looser one saves nothing.
 X, Y = races.correlated(200, SIZE)
