@@ -12,12 +12,14 @@ from scipy import linalg, optimize
 import extranewton_jax as xn
 from extranewton_jax.base import compiler
 from extranewton_jax.base.compiler import merged
+from extranewton_jax.base.control import stored
 from extranewton_jax.base.tracing import equations
+from extranewton_jax.linalg.vectors import norm
 
 if not compiler.MERGING:
     pytest.skip("nothing is merged on this release of JAX", allow_module_level=True)
 
-from extranewton_jax.base.merging._kernel import EMITTED, PLAIN, SHORT  # noqa: E402
+from extranewton_jax.base.merging._kernel import EMITTED, SHORT  # noqa: E402
 
 pytestmark = pytest.mark.default_flags
 RUNS = SHORT + 1  # Side by side, so many would not be merged at all.
@@ -106,7 +108,18 @@ def test_xla_takes_every_primitive_that_a_kernel_may_hold(dtype):
     def function(x):
         most, least = jnp.argmax(x), jnp.argmin(x)
         key = jax.random.fold_in(jax.random.key(0), most)
+        size, y = lax.abs(x), x[::-1]
+        flags = [f(x, y) for f in (lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge)]
+        flag = flags[2] & ~flags[0] | lax.is_finite(x)
         return [
+            *(f(size, y) for f in (lax.sub, lax.mul, lax.div, lax.max, lax.min, lax.pow)),
+            *(f(size) for f in (lax.square, lax.sqrt, lax.rsqrt, lax.exp, lax.exp2, lax.expm1)),
+            *(f(size) for f in (lax.log, lax.log1p, lax.sign, lax.round, lax.stop_gradient)),
+            *(f(x) for f in (jnp.sum, jnp.max, jnp.min, jax.nn.relu, norm, stored)),
+            *(jnp.where(f(flag), x, y) for f in (jnp.all, jnp.any)),
+            *(*flags, *jnp.split(x, [2]), *jnp.unstack(jnp.stack([x, y]).T.reshape(2, 5))),
+            jax.grad(lambda x: jnp.sum(x * x))(x) + lax.iota(x.dtype, 5),
+            jnp.concatenate([x, y]),
             *(f(x) for f in (lax.tanh, lax.logistic, lax.sin, lax.cos, lax.sinh, lax.cosh)),
             *(f(x) for f in (lax.erf, lax.erfc, lax.floor, lax.optimization_barrier, jnp.copy)),
             lax.scan(lambda total, entry: (total + entry, total), x[0], x)[1],
@@ -120,9 +133,12 @@ def test_xla_takes_every_primitive_that_a_kernel_may_hold(dtype):
 
     x = normal(RUNS, 5).astype(dtype)
     used = {equation.primitive.name for equation in equations(jax.make_jaxpr(function)(x[0]))}
-    assert used >= EMITTED - PLAIN
+    assert not EMITTED - used
+    alone, tol = jax.jit(merged(function))(x[0]), 1e3 * np.finfo(dtype).eps
+    for found, expected in zip(alone, function(x[0]), strict=True):
+        np.testing.assert_allclose(found, expected, tol, tol)
     for found, expected in zip(in_turn(function, x), jax.vmap(function)(x), strict=True):
-        np.testing.assert_allclose(found, expected, 1e3 * np.finfo(dtype).eps, strict=True)
+        np.testing.assert_allclose(found, expected, tol, tol, strict=True)
 
 
 def test_nested_batches_on_any_axes_with_a_shared_part():

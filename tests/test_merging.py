@@ -20,7 +20,7 @@ MARK = "xla_cpu_small_call"
 
 
 def churn(x, xp=jnp):
-    for _ in range(FEW):
+    for _ in range(2 * FEW):
         x = xp.sqrt(x * x + 1) - x.sum() / (2 * x.size)
     return x
 
@@ -71,6 +71,17 @@ def test_a_kernel_survives_empty_inputs():
     assert marks(merged(function), np.zeros(0)) == 1
     found = jax.jit(merged(function))(np.zeros(0))
     np.testing.assert_allclose(found, churn(np.arange(3.0), np), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("columns", "kernels"), [(0, 1), (4, 1), (SHORT // 8, 2)])
+def test_a_short_product_joins_the_arithmetic_around_it(columns, kernels):
+    def function(x, A, xp=jnp):
+        return churn(xp.diagonal(churn(x, xp) @ A @ A.T), xp)
+
+    x, A = np.random.default_rng(0).normal(size=(2, 4, max(columns, 4)))
+    x, A = x[:, :4], A[:, :columns]
+    assert marks(merged(function), x, A) == kernels
+    np.testing.assert_allclose(jax.jit(merged(function))(x, A), function(x, A, np), rtol=1e-9)
 
 
 def test_a_batch_that_needs_a_library_is_merged_while_it_is_short():

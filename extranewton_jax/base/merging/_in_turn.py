@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from extranewton_jax.base.control import batchwise
 from extranewton_jax.base.merging._kernel import EMITTED, TYPES, fits, kernel
 from extranewton_jax.base.merging._linalg import at, stand_in, with_entry
-from extranewton_jax.base.merging._programs import entered, live, part, read_by, variables
+from extranewton_jax.base.merging._programs import calling, entered, live, part, read_by, variables
 from extranewton_jax.base.merging._stretches import in_stretches
 from extranewton_jax.base.tracing import equations
 
@@ -90,12 +90,7 @@ def _written_out(program: ClosedJaxpr) -> ClosedJaxpr:
         function = stand_in(equation)
         if equation.primitive.name == "jit" and equation.params["name"] == _BATCHWISE:
             function = functools.partial(_as_a_batch, equation.params["jaxpr"])
-        if function is not None:
-            types: Any = [v.aval for v in equation.invars]
-            inputs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types)
-            (call,) = jax.make_jaxpr(jax.jit(function))(*inputs).eqns
-            equation = equation.replace(primitive=call.primitive, params=call.params)
-        return entered(equation, _written_out)
+        return entered(equation if function is None else calling(function, equation), _written_out)
 
     whole = live(program)
     return program.replace(jaxpr=whole.replace(eqns=list(map(replaced, whole.eqns))))

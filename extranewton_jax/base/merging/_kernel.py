@@ -15,20 +15,17 @@ from jax.interpreters import mlir
 SHORT = 1024
 """The most numbers in an array. XLA hands sums of a few thousand to a library, outside kernels."""
 NESTING = frozenset({"cond", "custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"})
-PLAIN = (NESTING - {"scan"}).union(
+EMITTED = NESTING.union(
     ("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "round"),
     ("square", "sqrt", "rsqrt", "pow", "integer_pow", "exp", "exp2", "expm1", "log", "log1p"),
-    ("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "not", "select_n"),
+    ("tanh", "logistic", "sin", "cos", "sinh", "cosh", "erf", "erfc", "clamp", "floor", "rem"),
+    ("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "not", "xor", "select_n"),
     ("reduce", "reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
+    ("argmax", "argmin", "shift_right_logical", "random_seed", "random_fold_in"),
     ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "iota"),
-    ("split", "stack", "unstack", "convert_element_type", "stop_gradient"),
-)
-"""The primitives of which a solver's own stretches are made."""
-EMITTED = PLAIN.union(
-    ("scan", "platform_index", "optimization_barrier", "random_seed", "random_fold_in"),
-    ("dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "tile", "copy"),
-    ("argmax", "argmin", "clamp", "floor", "rem", "xor", "shift_right_logical"),
-    ("tanh", "logistic", "sin", "cos", "sinh", "cosh", "erf", "erfc"),
+    ("split", "stack", "unstack", "pad", "rev", "tile", "copy", "convert_element_type"),
+    ("dynamic_slice", "dynamic_update_slice", "gather"),
+    ("stop_gradient", "platform_index", "optimization_barrier"),
 )
 """Primitives that XLA never turns into a call of a library, on `TYPES`."""
 TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))

@@ -36,6 +36,15 @@ def stand_in(equation: Any) -> Callable[..., Any] | None:
     return _cholesky if name == "cholesky" else _lu
 
 
+def is_short_product(equation: Any) -> bool:
+    """Whether `equation` is a product whose stand-in needs no loop."""
+    if equation.primitive.name != "dot_general" or stand_in(equation) is None:
+        return False
+    (summed, _), _ = equation.params["dimension_numbers"]
+    terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    return terms * equation.outvars[0].aval.size <= SHORT
+
+
 def at(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
     """The entry of this index along an axis."""
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, **_IN_RANGE)

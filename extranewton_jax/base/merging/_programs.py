@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -29,6 +30,14 @@ def read_by(body: Sequence[JaxprEqn]) -> list[Any]:
 def live(program: ClosedJaxpr) -> Any:
     """The jaxpr without what is never used, for which XLA does not look in a marked call."""
     return dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)[0]
+
+
+def calling(function: Callable[..., Any], equation: JaxprEqn) -> JaxprEqn:
+    """An equation with the same inputs and results, that calls `function`."""
+    types: Any = [v.aval for v in equation.invars]
+    inputs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types)
+    (call,) = jax.make_jaxpr(jax.jit(function))(*inputs).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def entered(equation: JaxprEqn, change: Callable[[ClosedJaxpr], ClosedJaxpr]) -> JaxprEqn:
