@@ -102,19 +102,18 @@ def begin(method: Method, f: Objective, params: Params) -> tuple[State, jax.Arra
 def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:
     """The state after a step, unless the run had failed or fails now, and the step's `Info`."""
     blank: Any = Info.none(np.zeros((), Layout.of(params).dtype))
-    counts, step, params = state.counts.plus(report.work), state.step + 1, hide_settings(params)
+    running, new = state.status == Status.OK.value, (hide_settings(params), carry)
+    moved = stored(running & all_finite(new) & report.finite)
+    idle = blank._replace(inner_converged=False)
     facts = {name: value for name, value in report._asdict().items() if name in Info._fields}
-    info = blank._replace(**counts._asdict(), **facts)
-    fault, idle = jnp.int32(Status.NON_FINITE), blank._replace(inner_converged=False)
-    failed = (
-        state._replace(step=step, status=fault, counts=counts),
-        idle._replace(**counts._asdict(), status=fault, inner_iterations=info.inner_iterations),
-    )
-    moved = State(params, carry, step, state.status, counts), info
-    healthy = stored(all_finite((params, carry)) & report.finite)
-    outcome = select(healthy, moved, cast_like(failed, (state, blank)))
-    frozen = state, idle._replace(**state.counts._asdict(), status=state.status)
-    return select(state.status == Status.OK.value, outcome, frozen)
+    kept = (state.params, state.carry), idle
+    (params, carry), info = select(moved, (new, idle._replace(**facts)), kept)
+    # A step that fails has still done its work.
+    done = state.counts.plus(report.work), state.step + 1, report.inner_iterations
+    counts, step, inner = select(running, done, (state.counts, state.step, idle.inner_iterations))
+    status = choose(running & ~moved, Status.NON_FINITE.value, state.status)
+    info = info._replace(**counts._asdict(), status=status, inner_iterations=inner)
+    return State(params, carry, step, status, counts), info
 
 
 @compiled
