@@ -217,7 +217,7 @@ def _step(p: Program, face: Face, steps: jax.Array, jitter: jax.Array) -> tuple[
     end = jnp.where(multipliers > 0, limits.row_upper, limits.row_lower)
     off = jnp.abs(jnp.where(multipliers != 0, changes - end, excess))
 
-    curved = jnp.sum(jnp.abs(p.hessian * step[None]), axis=1)
+    curved = p._replace(hessian=jnp.abs(p.hessian)).curved(jnp.abs(step))
     rounding = p.slope_tolerance(curved, multipliers, strictly=True)
     allowed = rounding + jitter * curved
     unmet, unmet_rows = ~(jnp.abs(residual) <= allowed), ~(off <= p.row_tolerance(step, True))
