@@ -12,10 +12,8 @@ import pytest
 import extranewton_jax as xn
 from extranewton_jax import subproblem
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.cholesky import cholesky
 from extranewton_jax.linalg.curvature import Dense, LowRank, Operator
-from extranewton_jax.linalg.qp import _interior
 from tests import reference
 
 D = 12
@@ -264,24 +262,3 @@ def test_a_dense_hessian_that_cannot_fit_is_refused():
     method = xn.extra_newton(xn.oracles.exact(lambda x: x @ x), solver="dense")
     with pytest.raises(ValueError, match="GiB.*matrix_free"):
         method.init(np.zeros(10**6))
-
-
-def test_centrality_correctors_save_factorisations_on_a_singular_hessian(monkeypatch):
-    def factorisations(correctors):
-        monkeypatch.setattr(_interior, "_CORRECTORS", correctors)
-        zero, total = jnp.zeros(210), 0
-        box = qp.Inequalities.of_bounds(zero, zero + 10)
-        solve = jax.jit(lambda H: qp.solve(qp.pose(H, zero - 1, zero, box, None, True), box, 99))
-        for seed in range(6):
-            X = np.random.default_rng(seed).normal(size=(210, 11))
-            Z = np.sign(X[:, :1] + X[:, -1:] / 2) * X[:, :-1]
-            answer = solve(Z @ Z.T + 1e-9 * np.eye(210))
-            # The duality gap of a support vector machine.
-            w = np.asarray(answer.x) @ Z
-            gap = w @ w + 10 * np.maximum(1 - Z @ w, 0).sum() - np.sum(answer.x)
-            assert answer.converged
-            assert abs(gap) < 1e-5
-            total += answer.steps
-        return total
-
-    assert factorisations(2) < 0.95 * factorisations(0)

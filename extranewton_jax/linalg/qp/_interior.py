@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.control import long_loop, loop, select
+from extranewton_jax.base.control import long_loop, loop, select, when
 from extranewton_jax.linalg.qp._active_set import Face
+from extranewton_jax.linalg.qp._low_rank import truncated
 from extranewton_jax.linalg.qp._program import Program
 from extranewton_jax.linalg.qp._smooth import Smooth, smoothed
 from extranewton_jax.linalg.qp._systems import order, raised
@@ -22,12 +23,16 @@ from extranewton_jax.linalg.vectors import ratio, sums
 _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _LEAST_PACE = 0.1  # the share of the infeasibility that even a centring step goes after
 _SHORT = 0.05  # a step that can go less of its way than this is short
+_JAMMED = 0.2  # After a step shorter than this,
+_LIFT = 10.0  # the duals are multiplied by this.
 _MARGIN = 10.0  # the start keeps this many diagonal Newton steps from a bound: too far is cheaper
 _DEAR = 200  # From this order, a factorisation costs as much as several solves,
 _CORRECTORS = 2  # so this many more are tried
 _LONG = 0.9  # on a step that goes less of its way than this.
 _FURTHER = 0.3  # Each looks this much further along the step,
 _UNEVEN = 10.0  # for products of a slack and its dual that are off their mean by this factor.
+_RANK_SHARE = 4  # At a rank of a quarter of the order, a system takes a third of the arithmetic.
+_MOST_RANK = 120  # which `cholesky` takes in one block
 
 
 class Iterate(NamedTuple):
@@ -111,11 +116,40 @@ class Interior(NamedTuple):
         self, it: Iterate, go_on: Callable[[Iterate], Any], steps: jax.Array, max_steps: Any
     ) -> tuple[Iterate, jax.Array]:
         """Follow the central path while `go_on` holds, counting steps."""
-        return long_loop(
-            lambda c: go_on(c[0]) & (c[1] < max_steps),
-            lambda c: (self.step(c[0]), c[1] + 1),
-            (it, steps),
-        )
+        p, start = self.program, (it, steps)
+
+        def unfinished(c: tuple[Any, ...]) -> jax.Array:
+            return go_on(c[0]) & (c[1] < max_steps)
+
+        if p.row_count <= 1 and p.slope.size > _DEAR:
+            start = when(unfinished(start), lambda c: self._cheaply(unfinished, *c), start)
+        return long_loop(unfinished, lambda c: (self._unjammed(self.step(c[0])), c[1] + 1), start)
+
+    def _cheaply(
+        self, unfinished: Callable[[Any], Any], it: Iterate, steps: jax.Array
+    ) -> tuple[Iterate, jax.Array]:
+        """Advance for as long as the barrier is much stiffer than what a low rank leaves out."""
+        p = self.program
+        rank = min(p.slope.size // _RANK_SHARE, _MOST_RANK)
+        rough = self._replace(program=p._replace(truncated=truncated(p.hessian, rank)))
+
+        def step(c: tuple[Iterate, jax.Array, Any]) -> tuple[Iterate, jax.Array, Any]:
+            new = self._unjammed(rough.step(c[0]))
+            sound = new.jitter == c[0].jitter
+            return *select(sound, (new, c[1] + 1), c[:2]), sound
+
+        return long_loop(lambda c: unfinished(c) & c[2], step, (it, steps, True))[:2]
+
+    def _unjammed(self, it: Iterate) -> Iterate:
+        """Go back up the central path after a short step, which shows that the start was too near.
+
+        Along flat directions the answer may be any distance away, and from too small a gap a few
+        duals end each step. But several rows may leave no interior, where duals must not grow.
+        """
+        if self.program.row_count > 1:
+            return it
+        factor = jnp.where((it.length > 0) & (it.length < _JAMMED), _LIFT, jnp.ones_like(it.gap))
+        return it._replace(duals=factor * it.duals, gap=factor * it.gap)
 
     def step(self, it: Iterate, least_gap: Any = 0.0) -> Iterate:
         """One factorisation, a predictor, and a corrector that aims at `least_gap` or more."""

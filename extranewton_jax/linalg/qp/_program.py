@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.linalg.qp._low_rank import Truncated
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio
 
@@ -59,6 +60,7 @@ class Program(NamedTuple):
         length: For each unknown in a row, a distance over which the rows matter.
         convex: Promises a Hessian that is positive semidefinite up to rounding.
         equalities: Promises that every row is one.
+        truncated: A cheap stand-in for the Hessian in linear systems with up to one row.
     """
 
     hessian: jax.Array
@@ -70,6 +72,7 @@ class Program(NamedTuple):
     length: jax.Array
     convex: bool
     equalities: bool
+    truncated: Truncated | None = None
 
     @property
     def eps(self) -> float:

@@ -30,7 +30,7 @@ class System(NamedTuple):
 
     Attributes:
         solve: Maps `force` and `gap` to Δs and Δy.
-        failed: Whether H was not positive where the system leaves s free.
+        failed: Whether H was not positive where the system leaves s free, or too roughly known.
     """
 
     solve: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -104,32 +104,42 @@ def _bordered(
     if len(rows):
         present = p.equalities or compliance[0] < jnp.inf
         row = jnp.where(free & present, rows[0], 0)
+    if len(rows) and p.truncated is None:
         # Along an equality, H need only be positive in the directions that keep it.
         softness = jnp.sum(row * row / (jnp.abs(jnp.diagonal(matrix)) + stiffness))
         rigid = (softness > 0) & (p.equalities or compliance[0] == 0)
         boost = _AUGMENTATION / jnp.where(rigid, softness, jnp.inf)
         matrix += boost * row[:, None] * row[None]
-    on_diagonal = (
-        np.eye(len(matrix), dtype=bool)
-        if len(matrix) <= _BAKED
-        else jnp.eye(len(matrix), dtype=bool)
-    )
-    diagonal = jnp.where(free[None], matrix * (1 + jitter) + stiffness[None], 1)
-    factor = cholesky(
-        jnp.where(on_diagonal, diagonal, jnp.where(free[:, None] & free[None], matrix, 0))
+    inverse, failed = (
+        _inverse(matrix, stiffness, jitter)
+        if p.truncated is None
+        else p.truncated.inverse(stiffness)
     )
 
     def solve(force: jax.Array, gap: jax.Array) -> tuple[jax.Array, jax.Array]:
         force = jnp.where(free, force, 0)
         if not len(rows):
-            return cho_solve((factor, True), force), gap
+            return inverse(force[None])[0], gap
         gap = jnp.where(present, gap, 0)
-        step, response = cho_solve((factor, True), jnp.stack([force + boost * gap * row, row]).T).T
+        step, response = inverse(jnp.stack([force + boost * gap * row, row]))
         along, schur = sums(row * step, row * response)
         change = ratio(along - gap, schur + compliance)
         return step - change * response, change
 
-    return System(solve, jnp.isnan(factor[-1, -1]))
+    return System(solve, failed)
+
+
+def _inverse(
+    matrix: jax.Array, stiffness: jax.Array, jitter: jax.Array
+) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """A solver for each row of an array of forces, and whether the factorisation failed."""
+    free, size = stiffness < jnp.inf, len(matrix)
+    on_diagonal = np.eye(size, dtype=bool) if size <= _BAKED else jnp.eye(size, dtype=bool)
+    diagonal = jnp.where(free[None], matrix * (1 + jitter) + stiffness[None], 1)
+    factor = cholesky(
+        jnp.where(on_diagonal, diagonal, jnp.where(free[:, None] & free[None], matrix, 0))
+    )
+    return lambda forces: cho_solve((factor, True), forces.T).T, jnp.isnan(factor[-1, -1])
 
 
 def _diagonal(entries: jax.Array) -> jax.Array:
