@@ -11,6 +11,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import extranewton_jax as xn
+from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.tracing import equations
 from tests import reference
 from tests.test_transforms import train
@@ -221,6 +222,23 @@ def test_what_minimize_traces_does_not_creep_back(constraint, most):
     assert len(traces) == 1
     assert 500 < len(list(equations(program))) <= most
     assert "random_bits" not in str(program)
+
+
+def test_a_value_and_its_gradient_share_one_pass_over_the_data():
+    A, params = np.arange(6.0).reshape(3, 2), {"b": 1.0, "w": np.array([1.0, -2.0])}
+    oracle, layout = (
+        xn.oracles.exact(lambda p: jnp.sum((A @ p["w"] + p["b"]) ** 2)),
+        Layout.of(params),
+    )
+
+    def both(x):
+        return oracle.flat_value_and_grad(x, layout, None)
+
+    x, residual = layout.flatten(params), A @ params["w"] + 1
+    names = [equation.primitive.name for equation in equations(jax.make_jaxpr(both)(x))]
+    assert names.count("dot_general") == 2
+    expected = np.r_[residual @ residual, 2 * residual.sum(), 2 * residual @ A]
+    np.testing.assert_allclose(np.hstack(both(x)), expected)
 
 
 def test_a_batch_checks_its_state_once_and_not_for_each_leaf():

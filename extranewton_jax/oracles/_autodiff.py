@@ -12,6 +12,13 @@ _NO_SUCH_MODE = (TypeError, ValueError, NotImplementedError)
 
 
 def gradient(value: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """That of `value_and_gradient`."""
+    return value_and_gradient(value, x)[1]
+
+
+def value_and_gradient(
+    value: Callable[[jax.Array], jax.Array], x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """By reverse mode or, as through a `while_loop`, by one forward pass for each unknown."""
     try:
         # Tried apart, so that a failure leaves nothing behind in the program being traced.
@@ -19,12 +26,12 @@ def gradient(value: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array
     except _NO_SUCH_MODE:
         indices = jnp.arange(x.size)
     else:
-        return jax.grad(value)(x)
+        return jax.value_and_grad(value)(x)
 
     def slope(i: jax.Array) -> jax.Array:
         return jax.jvp(value, (x,), ((indices == i).astype(x.dtype),))[1].astype(x.dtype)
 
-    return jax.lax.map(slope, indices, batch_size=min(x.size, _DIRECTIONS_AT_ONCE))
+    return value(x), jax.lax.map(slope, indices, batch_size=min(x.size, _DIRECTIONS_AT_ONCE))
 
 
 def linearized(grad: Linear, x: jax.Array) -> tuple[jax.Array, Linear]:

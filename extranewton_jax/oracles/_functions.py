@@ -7,9 +7,11 @@ from typing import Any
 import jax
 
 from extranewton_jax.base.checks import check_finite
+from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide, hide_settings, reveal
 from extranewton_jax.base.pytree import as_pytree, static
 from extranewton_jax.base.types import Key, Params
+from extranewton_jax.oracles._autodiff import value_and_gradient
 from extranewton_jax.oracles._base import Oracle, real_scalar
 
 
@@ -33,6 +35,11 @@ class _Exact(Oracle):
 
     def with_aux(self, params: Params, key: Key = None) -> tuple[jax.Array, Any]:
         return _call(self.has_aux, self.f, hide_settings(params), *self.args)
+
+    def flat_value_and_grad(
+        self, x: jax.Array, layout: Layout, key: Key
+    ) -> tuple[jax.Array, jax.Array]:
+        return value_and_gradient(lambda x: self.value(layout.unflatten(x), key), x)
 
     @property
     def draws(self) -> bool | None:
