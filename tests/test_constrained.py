@@ -137,3 +137,14 @@ def test_many_unknowns_go_matrix_free():
     assert result.success
     assert result.info.hessian_products > 0
     assert np.abs(x - np.clip(x - gradient, -0.5, 0.8)).max() < 1e-8
+
+
+def test_a_run_lost_in_rounding_on_a_bounded_set_is_not_called_unbounded():
+    def dual(a, P):
+        return a @ P @ a / 2 - a.sum()
+
+    for seed in range(5):
+        Z = np.random.default_rng(seed).normal(size=(60, 4))
+        P, start = np.float32(Z @ Z.T), np.zeros(60, np.float32)
+        result = xn.minimize(dual, start, xn.sets.Box(0.0, 1e7), args=(P,))
+        assert result.status != xn.Status.UNBOUNDED

@@ -210,7 +210,11 @@ def _iterate(
     last = status(state)
     ending = choose(last == Status.OK.value, Status.MAX_STEPS.value, last)
     x, verdict = method.answer(state.carry), scheme.verdict(state.carry)
-    return x, state.step, info._replace(status=ending), verdict, _gap_bound(f, x, verdict)
+    bound = _gap_bound(f, x, verdict)
+    if f.constraint is not None:  # A finite bound shows that the run was only lost in rounding.
+        refuted = (ending == Status.UNBOUNDED.value) & (bound < jnp.inf)
+        ending = choose(refuted, Status.STALLED.value, ending)
+    return x, state.step, info._replace(status=ending), verdict, bound
 
 
 def _value(f: Objective, params: Params, key: jax.Array) -> tuple[jax.Array | None, Any]:
