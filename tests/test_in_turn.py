@@ -133,7 +133,7 @@ def test_xla_takes_every_primitive_that_a_kernel_may_hold(dtype):
 
     x = normal(RUNS, 5).astype(dtype)
     used = {equation.primitive.name for equation in equations(jax.make_jaxpr(function)(x[0]))}
-    assert not EMITTED - used
+    assert EMITTED - used == {name for name in ("stack", "unstack") if not hasattr(lax, name)}
     alone, tol = jax.jit(merged(function))(x[0]), 1e3 * np.finfo(dtype).eps
     for found, expected in zip(alone, function(x[0]), strict=True):
         np.testing.assert_allclose(found, expected, tol, tol)
