@@ -13,7 +13,7 @@ from extranewton_jax.linalg.rounding import rounding_level
 # OpenBLAS wakes its own threads for a factor of more rows than this, or for a triangular solve
 # with more than 1,023 entries. They then spin on the cores that XLA needs: on two cores that costs
 # a third of a whole run, and a factor of 50 on a busy machine.
-_BLOCK = 120
+BLOCK = 120
 _ROWS_AT_ONCE = 8
 _MOST_BLOCKS = 5
 _ONE_THREAD = os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS")) == "1"
@@ -26,7 +26,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
     What is above the diagonal means nothing.
     """
-    if _ONE_THREAD or not _BLOCK + 4 < len(matrix) <= _BLOCK * _MOST_BLOCKS:
+    if _ONE_THREAD or not BLOCK + 4 < len(matrix) <= BLOCK * _MOST_BLOCKS:
         return _whole(matrix)
     return jax.lax.platform_dependent(matrix, cpu=_in_blocks, default=_whole)
 
@@ -37,7 +37,7 @@ def _whole(matrix: jax.Array) -> jax.Array:
 
 def _in_blocks(matrix: jax.Array) -> jax.Array:
     """Tile by tile, a column at a time. The loops stay rolled, so each kernel compiles once."""
-    size, count = len(matrix), -(-len(matrix) // _BLOCK)
+    size, count = len(matrix), -(-len(matrix) // BLOCK)
     width = -(-size // (count * _ROWS_AT_ONCE)) * _ROWS_AT_ONCE
     # What XLA fuses into a `pad` is not vectorised.
     padded = jnp.eye(count * width, dtype=matrix.dtype)

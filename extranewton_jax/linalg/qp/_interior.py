@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.control import long_loop, loop, select, when
+from extranewton_jax.linalg.cholesky import BLOCK
 from extranewton_jax.linalg.qp._active_set import Face
 from extranewton_jax.linalg.qp._low_rank import truncated
 from extranewton_jax.linalg.qp._program import Program
@@ -32,7 +33,6 @@ _LONG = 0.9  # on a step that goes less of its way than this.
 _FURTHER = 0.3  # Each looks this much further along the step,
 _UNEVEN = 10.0  # for products of a slack and its dual that are off their mean by this factor.
 _RANK_SHARE = 4  # At a rank of a quarter of the order, a system takes a third of the arithmetic.
-_MOST_RANK = 120  # which `cholesky` takes in one block
 
 
 class Iterate(NamedTuple):
@@ -130,7 +130,7 @@ class Interior(NamedTuple):
     ) -> tuple[Iterate, jax.Array]:
         """Advance for as long as the barrier is much stiffer than what a low rank leaves out."""
         p = self.program
-        rank = min(p.slope.size // _RANK_SHARE, _MOST_RANK)
+        rank = min(p.slope.size // _RANK_SHARE, BLOCK)  # One block is quick to factorise.
         rough = self._replace(program=p._replace(truncated=truncated(p.hessian, rank)))
 
         def step(c: tuple[Iterate, jax.Array, Any]) -> tuple[Iterate, jax.Array, Any]:

@@ -1,7 +1,7 @@
 """A Hessian as a few rows, so that a system with it costs O(order × rank²).
 
 Projected Newton cycles chiefly where the Hessian is singular, so the interior-point method often
-meets a low rank, or eigenvalues that fall fast (Fine and Scheinberg, 2001).
+meets a low rank, or eigenvalues that fall fast.
 """
 
 from collections.abc import Callable

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 
-from extranewton_jax.linalg.cholesky import JITTER_GROWTH, cholesky
+from extranewton_jax.linalg.cholesky import BLOCK, JITTER_GROWTH, cholesky
 from extranewton_jax.linalg.qp._program import Program
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
 
 _AUGMENTATION = 16.0  # of a row's own direction: outweighs negative curvature at little rounding
 _BAKED = 64  # up to this order, a mask is a constant, which costs nothing to compile
-_SMALL_FACE = 120  # free unknowns, which `cholesky` takes in one block
+_SMALL_FACE = BLOCK  # free unknowns, which `cholesky` takes in one block
 _ROWS_KEPT = 2  # times the unknowns; the slackest rows beyond that are folded into H
 
 
