@@ -46,7 +46,7 @@ def test_centrality_correctors_save_factorisations(monkeypatch):
         for Z, y in map(machine, range(6)):
             answer = solve(Z, 10.0)
             assert answer.converged
-            assert relative_duality_gap(answer, Z, 10, y) < 1e-8
+            assert relative_duality_gap(answer, Z, 10, y) < min(1e-8, 1e-5 / answer.x.sum())
             total += answer.steps
         return total
 
@@ -73,7 +73,7 @@ def test_a_low_rank_spares_most_factorisations_of_the_whole_hessian(monkeypatch)
     monkeypatch.setattr(_interior.Interior, "step", counted)
     assert new_solver()(machine(0)[0], 10.0).converged
     jax.effects_barrier()
-    assert 0 <= sum(whole) < len(whole) / 2
+    assert sum(whole) < len(whole) / 2
 
 
 @pytest.mark.parametrize("spectrum", ["low rank", "falling", "full", "indefinite"])
