@@ -1,6 +1,7 @@
 """Freeze what a release stores and offers: `python -m tests.released.freeze FOLDER`.
 
-Run it once, in a checkout of that release, with FOLDER holding a `config.toml`.
+Run it once, in a checkout of that release. FOLDER holds a `config.toml`, and is named for its entry
+in `runs.RUNS`.
 """
 
 import enum
@@ -19,7 +20,8 @@ import extranewton_jax as xn
 from extranewton_jax import cli
 from tests.released.runs import RUNS
 
-SPACES = ("", ".baselines", ".datasets", ".lab", ".oracles", ".problems", ".sets", ".transforms")
+SPACES = ("", ".baselines", ".datasets", ".lab", ".oracles", ".penalties", ".problems", ".sets")
+SPACES += (".transforms",)
 
 
 def parameters(function):
@@ -47,7 +49,7 @@ def signatures():
 
 def main(folder):
     jax.config.update("jax_enable_x64", True)
-    for name, build in RUNS.items():
+    for name, build in RUNS[folder.name].items():
         start, advance = build()
         saved = advance(start)
         stored = {"saved": saved, "continued": advance(saved)}
@@ -65,6 +67,8 @@ def main(folder):
         blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
         if blocks:
             (folder / "examples" / f"{page.stem}.txt").write_text("\n".join(blocks), "utf-8")
+    for script in Path("examples").glob("*.py"):
+        (folder / "examples" / f"{script.stem}.txt").write_bytes(script.read_bytes())
     cli.main(["run", str(folder / "config.toml"), "--out", str(folder / "results")])
     (folder / "results" / "figure.png").unlink()
 

@@ -1,10 +1,11 @@
-"""The runs whose states are frozen. Only names of the first release appear here.
+"""The runs whose states are frozen, for each version of the format. Only released names appear.
 
 Each gives a start and a function that takes a state some steps further.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import extranewton_jax as xn
@@ -12,10 +13,14 @@ from tests import reference
 
 F = reference.Logistic()
 EXACT, BATCHES = (xn.problems.logistic(F.X, F.y, F.l2, size) for size in (None, 10))
+POLYHEDRON = xn.sets.Polyhedron(F.X[:3], -0.3, 0.3, xn.sets.Box(-0.5, 1.0))
+LASSO = xn.penalties.L1(0.05)
+SLOPES, OFFSETS = np.split(np.random.default_rng(3).uniform(-1, 1, (300, 51)), [50], axis=1)
+OFFSETS = OFFSETS.ravel()
 
 
-def pure(method, steps):
-    return method.init(jnp.ones(6)), lambda s: xn.run(method, s, jax.random.key(0), steps).state
+def pure(method, steps, size=6):
+    return method.init(jnp.ones(size)), lambda s: xn.run(method, s, jax.random.key(0), steps).state
 
 
 def chained(last, batch_size, calls):
@@ -33,7 +38,12 @@ def chained(last, batch_size, calls):
     return start, jax.jit(lambda carry: jax.lax.fori_loop(0, calls, step, carry))
 
 
-RUNS = {
+def nearly_kinked(x):
+    """So sharp that Newton's steps stop paying, and the paper's method is run between them."""
+    return 1e-4 * jax.nn.logsumexp((SLOPES @ x - OFFSETS) / 1e-4)
+
+
+V1 = {
     "plain": lambda: pure(xn.extra_newton(BATCHES, xn.sets.Ball(1.0)), 7),
     "auto_clean": lambda: pure(xn.auto_extra_newton(EXACT), 2),
     "auto_noisy_in_a_box": lambda: pure(xn.auto_extra_newton(BATCHES, xn.sets.Box(-0.5, 1.0)), 20),
@@ -42,3 +52,19 @@ RUNS = {
     "optax_auto_clean": lambda: chained(xn.transforms.auto_extra_newton(), None, 3),
     "optax_auto_noisy": lambda: chained(xn.transforms.auto_extra_newton(), 10, 41),
 }
+V2 = V1 | {
+    "plain_in_a_polyhedron": lambda: pure(xn.extra_newton(EXACT, POLYHEDRON), 3),
+    "auto_clean_in_a_polyhedron": lambda: pure(xn.auto_extra_newton(EXACT, POLYHEDRON), 1),
+    "auto_clean_with_l1": lambda: pure(xn.auto_extra_newton(EXACT, penalty=LASSO), 1),
+    "auto_clean_interleaving": lambda: pure(xn.auto_extra_newton(nearly_kinked), 101, 50),
+    "auto_noisy_in_a_polyhedron": lambda: pure(xn.auto_extra_newton(BATCHES, POLYHEDRON), 20),
+    "auto_noisy_with_l1": lambda: pure(xn.auto_extra_newton(BATCHES, penalty=LASSO), 20),
+    "auto_noisy_matrix_free": lambda: pure(xn.auto_extra_newton(BATCHES, solver="matrix_free"), 20),
+    "optax_auto_clean_with_l1": lambda: chained(
+        xn.transforms.auto_extra_newton(penalty=LASSO), None, 3
+    ),
+    "optax_auto_noisy_in_a_polyhedron": lambda: chained(
+        xn.transforms.auto_extra_newton(POLYHEDRON), 10, 41
+    ),
+}
+RUNS = {"v1": V1, "v2": V2}
