@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import xlogy
+from scipy import optimize
 
 import extranewton_jax as xn
 from experiments.reference_problems import load
@@ -148,3 +149,27 @@ def test_a_run_lost_in_rounding_on_a_bounded_set_is_not_called_unbounded():
         P, start = np.float32(Z @ Z.T), np.zeros(60, np.float32)
         result = xn.minimize(dual, start, xn.sets.Box(0.0, 1e7), args=(P,))
         assert result.status != xn.Status.UNBOUNDED
+
+
+def test_a_batch_on_a_simplex_agrees_with_scipy_and_keeps_a_failure_apart():
+    rng = np.random.default_rng(0)
+    roots, slopes = rng.normal(size=(6, 5, 8)), rng.normal(size=(6, 5))
+    hessians, start = roots @ roots.mT / 8, np.full(5, 0.2)
+    slopes[0, 0] = np.nan
+
+    def solve(P, c):
+        return xn.minimize(lambda x: x @ P @ x / 2 + c @ x, start, xn.sets.Simplex())
+
+    with jax.numpy_rank_promotion("raise"):
+        result = jax.jit(jax.vmap(solve))(hessians, slopes)
+    np.testing.assert_array_equal(result.status, [xn.Status.NON_FINITE] + [xn.Status.CONVERGED] * 5)
+    for P, c, value in zip(hessians[1:], slopes[1:], result.value[1:], strict=True):
+        best = optimize.minimize(
+            lambda x, P=P, c=c: x @ P @ x / 2 + c @ x,
+            start,
+            method="SLSQP",
+            bounds=[(0, 1)] * 5,
+            constraints=optimize.LinearConstraint(np.ones(5), 1, 1),
+            tol=1e-14,
+        )
+        np.testing.assert_allclose(value, best.fun, atol=1e-9)

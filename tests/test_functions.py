@@ -12,8 +12,8 @@ from jax.experimental.ode import odeint
 
 import extranewton_jax as xn
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.base.tracing import equations
 from tests import reference
+from tests.programs import equations
 from tests.test_transforms import train
 from tests.tiers import crossed
 
@@ -241,11 +241,9 @@ def test_a_value_and_its_gradient_share_one_pass_over_the_data():
     np.testing.assert_allclose(np.hstack(both(x)), expected)
 
 
-def test_a_batch_checks_its_state_once_and_not_for_each_leaf():
-    def checks(solve, start):
-        return jax.jit(solve).lower(start).compile().as_text().count("is-finite(")
+def test_an_objective_may_use_the_axis_of_a_batch():
+    def solve(start):
+        return xn.minimize(lambda x: jnp.sum((x - jax.lax.axis_index("run")) ** 2), start).params
 
-    def solve(x):
-        return xn.minimize(bowl, x).params
-
-    assert 0 < checks(jax.vmap(solve), np.zeros((3, 2))) <= 3 * checks(solve, ZEROS)
+    found = jax.jit(jax.vmap(solve, axis_name="run"))(np.ones((3, 1)))
+    np.testing.assert_allclose(found[:, 0], [0, 1, 2], atol=1e-9)

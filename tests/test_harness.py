@@ -1,7 +1,5 @@
 """The instruments of the other tests see what they claim to."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,39 +16,20 @@ def test_the_counter_sees_a_compile_and_only_that(compilations):
         assert len(compilations) == total
 
 
-def machine_code(folder, **options):
-    """What XLA emits for a plain loop, and the options that it was compiled with."""
-    options["xla_dump_to"] = str(folder)
-    jax.jit(lambda x: x * x + 1, compiler_options=options)(np.ones(1024))
-    (code,), (used,) = folder.glob("*.o"), folder.glob("*.debug_options")
-    return code.read_bytes(), used.read_text()
-
-
 def is_optimised(folder):
-    """Whether the code is what LLVM gives at XLA's default level, and not what it gives at 0."""
-    code = machine_code(folder / "ours")[0]
-    levels = [machine_code(folder / str(n), xla_backend_optimization_level=n)[0] for n in (0, 3)]
-    assert levels.count(code) == 1
-    return code == levels[1]
+    """Whether XLA compiles a plain loop with LLVM's optimisation."""
+    jax.jit(lambda x: x * x + 1, compiler_options={"xla_dump_to": str(folder)})(np.ones(1024))
+    (used,) = folder.glob("*.debug_options")
+    return "xla_llvm_disable_expensive_passes: true" not in used.read_text()
 
 
-cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="reads the CPU's code")
-
-
-@cpu_only
-def test_unmarked_tests_compile_cheaply(tmp_path, cheap_options):
-    if "xla_backend_optimization_level" not in cheap_options:
-        pytest.skip("this JAX takes no cheap options")
+def test_unmarked_tests_compile_cheaply(tmp_path):
     assert not is_optimised(tmp_path)
-    assert "--xla_backend_optimization_level=0" in os.environ["XLA_FLAGS"]
 
 
-@cpu_only
 @pytest.mark.default_flags
-def test_marked_tests_get_optimised_code(tmp_path, cheap_options):
+def test_marked_tests_get_optimised_code(tmp_path):
     assert is_optimised(tmp_path)
-    used = machine_code(tmp_path / "again")[1] + os.environ["XLA_FLAGS"]
-    assert [name for name in cheap_options if name in used] == []
 
 
 @pytest.mark.exact_start

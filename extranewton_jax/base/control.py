@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import Partial
 
 T = TypeVar("T")
@@ -132,34 +131,19 @@ def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
     return _in_any_run(jnp.any(flags)), False
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def batchwise(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, whose rule for vmap is used even if the runs are then solved in turn."""
-    return function(*args)
-
-
 def unfused(compute: Callable[[], T]) -> T:
     """`compute()`, stored before anything reads it.
 
     On a CPU, a loop with a gather, a padding or a sum in it is not vectorised, and nor is the
     arithmetic that XLA fuses into it. Nothing is fused across a branch that XLA cannot decide.
     """
-    program, like = jax.make_jaxpr(compute, return_shape=True)()
-    always = jax.lax.optimization_barrier(np.True_)
-    shapes, structure = jax.tree.flatten(like)
-    found = jax.lax.cond(always, jaxpr_as_fun(program), lambda: list(map(jnp.zeros_like, shapes)))
-    return jax.tree.unflatten(structure, found)
 
+    def apart() -> T:
+        like = jax.eval_shape(compute)
+        always = jax.lax.optimization_barrier(np.True_)
+        return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, like))
 
-@jax.custom_batching.custom_vmap
-def stored(flag: jax.Array) -> jax.Array:
-    """A dear flag for `select`, which under vmap would compute it anew for each leaf."""
-    return flag
-
-
-@stored.def_vmap
-def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return unfused(lambda: flags), batched[0]
+    return jax.lax.platform_dependent(cpu=apart, default=compute)
 
 
 @jax.custom_jvp

@@ -34,7 +34,7 @@ def highest_precision() -> Any:
     return jax.default_matmul_precision("highest")
 
 
-def compiled(function: Callable[..., T], static: int = 0, **options: Any) -> Callable[..., T]:
+def compiled(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
     """`jax.jit` of `automatically`, at full precision; `static` arguments come first."""
 
     @functools.wraps(function)
@@ -42,4 +42,4 @@ def compiled(function: Callable[..., T], static: int = 0, **options: Any) -> Cal
         with highest_precision():
             return automatically(functools.partial(function, *args[:static]), *args[static:])
 
-    return jax.jit(call, static_argnums=range(static), **options)
+    return jax.jit(call, static_argnums=range(static))

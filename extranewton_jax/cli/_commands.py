@@ -5,8 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import extranewton_jax as xn
-from extranewton_jax.base.layout import Layout
-from extranewton_jax.lab import compiling, config, data, report, runner
+from extranewton_jax.lab import config, data, report, runner
 from extranewton_jax.lab._schema import Table, within
 from extranewton_jax.lab.store import Store
 
@@ -81,9 +80,7 @@ def _compare_and_minimize(experiment: config.Config, out: Path | None) -> None:
     sys.stdout.flush()
     exact = cases[0]
     problem = exact.problem
-    small = Layout.of(problem.start).size <= xn.oracles.DENSE_LIMIT
-    solve = compiling.jit(xn.minimize, hasty=small)
-    result = solve(problem.oracle, problem.start, problem.constraint, penalty=problem.penalty)
+    result = xn.minimize(problem.oracle, problem.start, problem.constraint, penalty=problem.penalty)
     print(
         f"\nxn.minimize(oracle, zeros), with nothing to tune: f - f* = "
         f"{float(result.value) - exact.optimum:.1e} after {int(result.steps)} steps.\n"

@@ -1,22 +1,18 @@
 """Minimise a function with nothing to tune."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from extranewton_jax.base.checks import NON_NEGATIVE, check_count, check_finite, is_concrete
 from extranewton_jax.base.closures import constant, hoisted, tangent_of
-from extranewton_jax.base.compiler import is_outermost, merged, quick_options
 from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
 from extranewton_jax.base.sharding import compiled, highest_precision
-from extranewton_jax.base.tracing import bulk
 from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status, Verdict
 from extranewton_jax.drivers import _observers
 from extranewton_jax.drivers._implicit import with_derivative
@@ -28,19 +24,13 @@ from extranewton_jax.methods.auto import Auto
 from extranewton_jax.methods.halves import TwoStepMethod
 from extranewton_jax.methods.method import begin, key_for
 from extranewton_jax.methods.objective import Objective
-from extranewton_jax.oracles import DENSE_LIMIT, Oracle, as_oracle, exact
+from extranewton_jax.oracles import Oracle, as_oracle, exact
 from extranewton_jax.penalties import Penalty
 from extranewton_jax.sets import Set
 from extranewton_jax.subproblem import multipliers
 from extranewton_jax.subproblem.solver import Solver
 
 __all__ = ["MinimizeResult", "Progress", "minimize"]
-
-SMALL = 2**17
-"""With no more numbers than this, a solve takes milliseconds, and compiling is the whole cost."""
-TINY = 2**13
-"""With no array larger, a solve is mostly dispatch. Optimising its kernels would double the time to
-compile, and repay that after about a thousand solves."""
 
 
 def minimize(
@@ -89,7 +79,7 @@ def minimize(
     tol = None if tol is None else NON_NEGATIVE.check("tol", tol)
     oracle = _oracle(f_or_oracle, args, has_aux)
     method = TwoStepMethod(oracle, constraint, solver, Auto(tol, closed=True), penalty)
-    size = Layout.of(params).size
+    Layout.of(params)
     check_finite("params", params)
     oracle.check(params)
     if is_concrete(max_steps):
@@ -98,9 +88,7 @@ def minimize(
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     watched = callback is not None or verbose
     watchers = (Static(callback), bool(verbose)) if watched else None
-    inputs = method, hide_settings(params), key, max_steps
-    haste = _haste(inputs, size, noisy=key is not None)
-    result = _compiled(haste)(watchers, haste is not None, *inputs)
+    result = _minimize(watchers, method, hide_settings(params), key, max_steps)
     if watched and is_concrete(result):
         jax.effects_barrier()
     return reveal(result)
@@ -114,45 +102,15 @@ def _oracle(f: Any, args: tuple[Any, ...], has_aux: bool) -> Oracle:
     return as_oracle(f)
 
 
-def _haste(inputs: Any, size: int, noisy: bool) -> tuple[int, bool] | None:
-    """The arguments of `quick_options` for a small solve, if it may have options."""
-    sizes = list(map(np.size, jax.tree.leaves(inputs)))
-    if sum(sizes) > SMALL or size > DENSE_LIMIT or not is_outermost():
-        return None
-    largest = max(size**2, *sizes)
-    if largest <= SMALL:  # Only then may it cost nothing to repeat part of f.
-        largest = max(largest, _bulk(*inputs[:2]).value)
-    level = 1 if noisy or largest > TINY else 0  # A noisy run is long: it takes all its steps.
-    return level, largest > SMALL
-
-
-@compiled
-def _bulk(method: TwoStepMethod, params: Params) -> Static:
-    """That of f, with what it closes over.
-
-    The program is empty, but calling a jit is the quickest way to recall what its trace found.
-    """
-    f = method.objective(Layout.of(params))
-    if not f.oracle.has_value:
-        return Static(math.inf)
-    return Static(bulk(jax.make_jaxpr(f.value)(f.layout.flatten(params), jax.random.key(0))))
-
-
-@functools.cache
-def _compiled(haste: tuple[int, bool] | None) -> Callable[..., MinimizeResult]:
-    options = None if haste is None else quick_options(*haste)
-    return compiled(_minimize, static=2, compiler_options=options)
-
-
+@functools.partial(compiled, static=1)
 def _minimize(
-    watchers: Any, quickly: bool, method: TwoStepMethod, params: Params, key: Key, max_steps: Any
+    watchers: Any, method: TwoStepMethod, params: Params, key: Key, max_steps: Any
 ) -> MinimizeResult:
     f = method.objective(Layout.of(params))
     key = key_for(f, key, "key")
     inputs = method, params, key, max_steps
     solve = hoisted(functools.partial(_iterate, watchers), *inputs)
     fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
-    fixed = fixed if quickly else merged(fixed)  # The quick options make kernels cheap already.
     x, steps, info, verdict, bound = fixed(*jax.lax.stop_gradient(inputs))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
     x = _lazily(x, method, params, key) if is_concrete(solve) else _implicit(x, method, params, key)

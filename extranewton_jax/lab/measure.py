@@ -1,5 +1,6 @@
 """The compiled part: one jitted vmap over settings and seeds, each run to its budget."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,14 +12,12 @@ from extranewton_jax.base.control import loop
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Info, Params, State, Status
 from extranewton_jax.drivers._loop import iterate
-from extranewton_jax.lab import compiling
 from extranewton_jax.lab._schema import Table
 from extranewton_jax.lab.problems import Problem
 from extranewton_jax.lab.results import COUNTS
 from extranewton_jax.methods.method import Method
 
 _POINTS = 600  # Enough for the spacing in `_next_mark` at any int32 budget.
-_SHORT_WORK = 3e8  # Entries of data × budget × runs, under which compiling is the greater cost.
 _WIDE = 1000  # With more unknowns, runs go in turn: a vmap is slower and multiplies the memory.
 _IDLE_STEPS = 20  # Steps allowed for each unit of budget, lest a method that spends none run on.
 
@@ -57,12 +56,10 @@ def measure(
     fixed = tuple(sorted(item for item in settings[0].items() if item[0] not in floats))
     varied = {key: np.array([setting[key] for setting in settings]) for key in floats}
     data = problem.oracle, problem.constraint, problem.penalty, problem.start
-    size = max(sum(map(np.size, jax.tree.leaves(data))), 10**4)
-    short = size * limits.budget * len(settings) * seeds < _SHORT_WORK
-    compiled = compiling.jit(_measure, bool(short), static=(0, 1, 2, 3))
-    return jax.device_get(compiled(factory, fixed, len(settings), seeds, data, varied, limits))
+    return jax.device_get(_measure(factory, fixed, len(settings), seeds, data, varied, limits))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _measure(
     factory: Callable[..., Method],
     fixed: tuple[tuple[str, Any], ...],

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import Checked, check_finite, check_key
-from extranewton_jax.base.control import all_finite, cast_like, choose, select, stored
+from extranewton_jax.base.control import all_finite, cast_like, choose, select
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
 from extranewton_jax.base.sharding import compiled
@@ -103,7 +103,7 @@ def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[S
     """The state after a step, unless the run had failed or fails now, and the step's `Info`."""
     blank: Any = Info.none(np.zeros((), Layout.of(params).dtype))
     running, new = state.status == Status.OK.value, (hide_settings(params), carry)
-    moved = stored(running & all_finite(new) & report.finite)
+    moved = running & all_finite(new) & report.finite
     idle = blank._replace(inner_converged=False)
     facts = {name: value for name, value in report._asdict().items() if name in Info._fields}
     kept = (state.params, state.carry), idle

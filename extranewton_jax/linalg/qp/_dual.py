@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import batchwise, loop, unfused
+from extranewton_jax.base.control import loop, unfused
 from extranewton_jax.linalg.qp._active_set import Face
 from extranewton_jax.linalg.qp._program import Program
 
@@ -65,7 +65,7 @@ def proposed(p: Program, face: Face) -> Face:
         jnp.concatenate([1 / p.metric, limits.rows**2 @ (1 / p.metric)]),
         jnp.concatenate([jnp.where(face.pinned & (face.step == 0), on_bound, 0), face.side]),
     )
-    return batchwise(_in_a_batch, data, face._replace(solved=jnp.array(False)))
+    return _in_a_batch(data, face._replace(solved=jnp.array(False)))
 
 
 @jax.custom_batching.custom_vmap
