@@ -1,6 +1,7 @@
 """`minimize` on every set, against CVXPY, and its certificate."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -183,3 +183,10 @@ def test_rows_are_chosen_as_often_as_their_chances_say():
     assert chosen[np.argsort(importance)[-500:]].all()
     assert np.sum(chosen / chance) == pytest.approx(50_000, rel=0.15)
     assert np.sum(chosen / chance * importance) == pytest.approx(importance.sum(), rel=1e-3)
+
+
+def test_a_hessian_of_many_unknowns_is_formed_in_blocks():
+    X, w = np.random.default_rng(0).normal(size=(150, 100)), np.ones((100, 4))
+    oracle = finite_sum(lambda w, rows: jnp.mean((rows @ w) ** 2), X)
+    found = jax.jit(lambda: oracle.expand(w.ravel(), Layout.of(w), None, "dense")[1].matrix)()
+    np.testing.assert_allclose(found, np.kron(X.T @ X, np.eye(4)) / 300, atol=1e-14)

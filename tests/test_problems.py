@@ -263,3 +263,11 @@ def test_the_last_column_is_not_taken_for_padding(width, equal):
     ours = jax.jit(lambda A: (A.times(jnp.asarray(x)), A.transposed_times(jnp.asarray(r))))(matrix)
     np.testing.assert_allclose(ours[0], X @ x, atol=1e-9)
     np.testing.assert_allclose(ours[1], r @ X, atol=1e-9)
+
+
+def test_what_is_there_for_the_cpu_stays_out_of_a_program_for_an_accelerator():
+    X = sparse.random_array((20_000, 200), density=0.05, format="csr", random_state=0)
+    oracle = logistic(X, np.arange(20_000) % 2, 1e-3)
+    traced = jax.jit(lambda oracle: xn.minimize(oracle, np.zeros(200)).params).trace(oracle)
+    texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda")]
+    assert ["optimization_barrier" in text for text in texts] == [True, False]

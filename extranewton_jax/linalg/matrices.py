@@ -76,10 +76,6 @@ class Matrix(Node):
         """Whether a gram is quicker from pairs of non-zeros than from rows made dense."""
         return False
 
-    def ready_for_grams(self) -> "Matrix":
-        """The same matrix, with whatever all calls of `gram` share worked out."""
-        return self
-
     @property
     def gram_cost(self) -> float:
         """About how long `gram` takes on a CPU, in units of one product with A and one with Aᵀ."""
@@ -107,10 +103,7 @@ class DenseMatrix(Matrix):
         return self.array.astype(x.dtype) @ x
 
     def transposed_times(self, r: jax.Array) -> jax.Array:
-        array = self.array.astype(r.dtype)
-        if r.ndim == 1 and r.dtype == jnp.float64 and self.entries > BLOCK_ENTRIES:
-            return jnp.sum(r[:, None] * array, axis=0)  # Out of cache, faster than `dot`.
-        return (r.T @ array).T
+        return (r.T @ self.array.astype(r.dtype)).T
 
     def squares_times(self, x: jax.Array) -> jax.Array:
         array = self.array.astype(x.dtype)
@@ -183,9 +176,6 @@ class WithOnes(Matrix):
     @property
     def pairs_entries(self) -> bool:
         return self.rest.pairs_entries
-
-    def ready_for_grams(self) -> Matrix:
-        return WithOnes(self.rest.ready_for_grams())
 
     @property
     def gram_cost(self) -> float:

@@ -37,20 +37,6 @@ def from_scipy(X: Any, whole: bool) -> Matrix:
     return jax.device_put(matrix)
 
 
-def from_dense(array: np.ndarray, dtype: Any, density: float) -> Matrix | None:
-    """The non-zeros of `array` as `dtype`, unless they are over this share of it."""
-    from scipy.sparse import csr_matrix
-
-    filled, (n, width) = array != 0, array.shape
-    if np.count_nonzero(filled) > density * array.size:
-        return None
-    places = np.flatnonzero(filled)  # SciPy's own conversion takes several times as long.
-    starts = np.searchsorted(places, width * np.arange(n + 1))
-    columns = places - np.repeat(width * np.arange(n), np.diff(starts))
-    values = array.ravel()[places].astype(np.promote_types(dtype, np.float32))
-    return from_scipy(csr_matrix((values, columns, starts), array.shape), whole=True)
-
-
 def _lay_out(X: Any, common: np.ndarray | None) -> Any:
     """The rows of a CSR matrix, or the columns of a CSC one, as runs.
 

@@ -16,8 +16,6 @@ _PAIRS_AT_ONCE = 2**17  # products of entries in one scatter: enough to be worth
 # What a CPU takes, in units of one stored entry of a product with A and one with Aᵀ:
 _SCATTER_COST = 3.0  # to add one number to a scattered place
 _DENSE_COST = 0.05  # for one term of a product of dense matrices
-_CHAINS = 8  # Additions to one row wait for each other, so this many long rows take turns.
-_TABLE_SHARE = 1 / 4  # of the entries: copying so many numbers costs less than clamping the indices
 
 
 class _Padded(Matrix):
@@ -105,29 +103,13 @@ class _Padded(Matrix):
         values, length = by_row(self.values.astype(x.dtype), x[None]), self.columns.shape[1]
         if length > LONGEST_RUN:
             return jnp.sum(values * x.at[self.columns].get(**UNCHECKED), axis=1)
-        entries = self._reader(x if self.values.ndim else self.values.astype(x.dtype) * x)
+        if not self.values.ndim:  # Padding reads a zero past the end.
+            x = jnp.concatenate([self.values.astype(x.dtype) * x, jnp.zeros_like(x[:1])])
         # Written out, this is one pass; a `sum` over the axis takes twice as long on a CPU.
-        terms = [entries(self.columns[:, k]) for k in range(length)]
+        terms = [x.at[self.columns[:, k].astype(jnp.int32)].get(**UNCHECKED) for k in range(length)]
         if self.values.ndim:
             terms = [values[:, k] * term for k, term in enumerate(terms)]
         return sum(terms[1:], terms[0])
-
-    def _reader(self, x: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """Maps columns to their entries of x, and the column `width` to zero.
-
-        XLA clamps each index, which takes as long as the rest of a product, unless its bits show
-        that it is in range. So x is padded to a power of two, where that is little to copy.
-        """
-        size = 1 << self.width.bit_length()
-        masked = x.ndim == 1 and size <= _TABLE_SHARE * self.entries
-        spare = size - self.width if masked else int(self.values.ndim == 0)
-        table = jnp.concatenate([x, jnp.zeros((spare, *x.shape[1:]), x.dtype)]) if spare else x
-
-        def entries(columns: jax.Array) -> jax.Array:
-            columns = columns.astype(jnp.int32)
-            return table.at[columns & (size - 1) if masked else columns].get(**UNCHECKED)
-
-        return entries
 
     def _add_runs(self, block: jax.Array, runs: jax.Array, kept: Any = True) -> jax.Array:
         """Add one run to each row of a dense block."""
@@ -139,8 +121,6 @@ class _Padded(Matrix):
 
 class ShortRows(_Padded):
     """A sparse matrix with one run for each row. Its rows can be spread over devices."""
-
-    pairs: "ShortRows | None" = None  # Row i is one triangle of a_i a_iᵀ, flattened.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -154,21 +134,8 @@ class ShortRows(_Padded):
     def take(self, rows: jax.Array, dtype: Any) -> jax.Array:
         return self._add_runs(jnp.zeros((len(rows), self.width), dtype), rows)
 
-    def ready_for_grams(self) -> Matrix:
-        first, second = np.triu_indices(self.columns.shape[1])
-        if len(first) * len(self.columns) > BLOCK_ENTRIES or self.dtype != jnp.float64:
-            return self
-        values, columns = self._runs(self.dtype)
-        halves = 1.0 + (first == second)[None, :]
-        values = values[:, first] * values[:, second] / halves
-        places = columns[:, first] * self.width + columns[:, second]
-        return self.replace(pairs=ShortRows(values, places, self.width**2, None))
-
     def gram(self, weights: jax.Array) -> jax.Array:
-        if self.pairs is None:
-            return self._gram_around(weights, None)
-        half = self.pairs.transposed_times(weights).reshape(self.width, self.width)
-        return half + half.T
+        return self._gram_around(weights, None)
 
     def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
         return self._gram_around(weights, rows)
@@ -206,10 +173,7 @@ class CutRows(_Padded):
 
     def times(self, x: jax.Array) -> jax.Array:
         zeros = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
-        rows, products = self.rows, unfused(lambda: self._run_products(x))
-        if x.ndim == 1 and len(rows) % _CHAINS == 0 and len(rows) > _CHAINS * len(zeros):
-            return _added(zeros, *(a.reshape(_CHAINS, -1).T for a in (rows, products)))
-        return zeros.at[rows].add(products, **UNCHECKED)
+        return zeros.at[self.rows].add(unfused(lambda: self._run_products(x)), **UNCHECKED)
 
     def _for_each_run(self, r: jax.Array) -> jax.Array:
         return r.at[self.rows].get(**UNCHECKED)

@@ -66,12 +66,9 @@ def probe(like: jax.Array, seed: Any = 0) -> jax.Array:
     return (bits.astype(like.dtype) / 2.0**32 - 0.5) * 12**0.5
 
 
-def as_matrix(linear: Callable[..., jax.Array], like: jax.Array, *more: jax.Array) -> jax.Array:
-    """The matrix of a symmetric linear map, formed in blocks that bound the memory of a pass.
-
-    With unit vector i, the map is also given entry i of each of `more`.
-    """
-    basis = jnp.eye(like.size, dtype=like.dtype), *more
+def as_matrix(linear: Linear, like: jax.Array) -> jax.Array:
+    """The matrix of a symmetric linear map, formed in blocks that bound the memory of a pass."""
+    basis = jnp.eye(like.size, dtype=like.dtype)
     if like.size <= _COLUMNS_AT_ONCE:
-        return jax.vmap(linear)(*basis)
-    return jax.lax.map(lambda each: linear(*each), basis, batch_size=_COLUMNS_AT_ONCE // 4)
+        return jax.vmap(linear)(basis)
+    return jax.lax.map(linear, basis, batch_size=_COLUMNS_AT_ONCE // 4)

@@ -7,29 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.checks import check_count, check_finite, is_concrete
+from extranewton_jax.base.checks import check_count, check_finite
 from extranewton_jax.base.pytree import Node, static
 from extranewton_jax.base.sharding import on_device
-from extranewton_jax.linalg.matrices import Matrix
-from extranewton_jax.linalg.runs import from_dense
 from extranewton_jax.oracles._batches import count_rows
 
 _CHUNK_BYTES = 2**18  # Such a chunk stays in the cache between the forward and the backward pass.
 _MOST_ROWS = 1024  # in a chunk; forming a Hessian takes memory for each row and unknown
 _BLOCK_ROWS = 512  # With fewer, adding up the blocks' Hessians costs as much as forming them.
-_LARGE_BYTES = 2**23  # A pass over an array this large waits for memory, not for arithmetic.
-_SPARSE = 0.2  # Up to this share of non-zeros, quicker passes pay for laying them out.
 
 
 class Chunks(Node):
     """A pytree of arrays with a common first axis, in chunks of `size` rows.
 
-    `dtypes` are those of the arrays as given, which `stored` may hold in fewer bytes. A sample
-    is read in blocks of `block` rows.
+    A sample is read in blocks of `block` rows.
     """
 
-    stored: Any
-    dtypes: tuple[Any, ...] = static()
+    data: Any
     size: int = static()
     block: int = static()
 
@@ -44,8 +38,7 @@ class Chunks(Node):
                 )
         data = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.asarray(a), data)
         rows, data = count_rows(data), jax.tree.map(on_device, data)
-        stored = jax.tree.map(_packed, data)
-        check_finite("data", stored)
+        check_finite("data", data)
         if rows == 0:
             raise ValueError("data has no rows")
         leaves = jax.tree.leaves(data)
@@ -53,39 +46,22 @@ class Chunks(Node):
         if size is None:
             width = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / rows
             size = 2 ** round(np.log2(np.clip(_CHUNK_BYTES / max(width, 1), 1, _MOST_ROWS)))
-        dtypes = tuple(leaf.dtype for leaf in leaves)
         size = min(check_count("batch_size", size), rows)
-        return cls(stored, dtypes, size, min(max(size, block), rows))
+        return cls(data, size, min(max(size, block), rows))
 
     @property
     def rows(self) -> int:
         """How many there are in all."""
-        return len(jax.tree.leaves(self.stored)[0])
+        return len(jax.tree.leaves(self.data)[0])
 
     @property
     def numbers(self) -> jax.Array:
         """0, 1, … for each chunk."""
         return jnp.arange(-(-self.rows // self.size), dtype=jnp.int32)
 
-    @property
-    def largest(self) -> int:
-        """The place of the largest array among the leaves."""
-        return int(np.argmax([leaf.size for leaf in jax.tree.leaves(self.stored)]))
-
-    def as_sparse(self, least_width: int) -> Matrix | None:
-        """That array's non-zeros, if it is a large, wide matrix of which they are a small part."""
-        leaf, dtype = jax.tree.leaves(self.stored)[self.largest], self.dtypes[self.largest]
-        wide = leaf.ndim == 2 and leaf.shape[1] >= least_width
-        large = wide and leaf.size * dtype.itemsize >= _LARGE_BYTES
-        if not (large and dtype.kind in "biuf" and is_concrete(leaf) and _is_on_one_cpu(leaf)):
-            return None
-        return from_dense(np.asarray(leaf), dtype, _SPARSE)
-
     def select(self, pick: Callable[[jax.Array], jax.Array]) -> Any:
         """The batch of the rows that `pick` takes from an array."""
-        leaves, structure = jax.tree.flatten(self.stored)
-        pairs = zip(leaves, self.dtypes, strict=True)
-        return jax.tree.unflatten(structure, [pick(leaf).astype(dtype) for leaf, dtype in pairs])
+        return jax.tree.map(pick, self.data)
 
     def read(self, number: jax.Array, dtype: Any) -> tuple[Any, jax.Array]:
         """A chunk, and its rows' weights. The last overlaps the one before, at no weight."""
@@ -114,29 +90,8 @@ def weighted_sum(losses: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.sum(weights.astype(wide) * losses.astype(wide))
 
 
-def _is_on_one_cpu(array: jax.Array) -> bool:
-    """On an accelerator, gathering is dear beside a dense product."""
-    return [device.platform for device in array.devices()] == ["cpu"]
-
-
 def _plus(running: tuple[jax.Array, jax.Array], term: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A sum, and what rounding has lost of it, after one more term (Kahan's summation)."""
     total, lost = running
     new = total + (term + lost)
     return new, jnp.where(jnp.isfinite(new), (term + lost) - (new - total), 0)
-
-
-def _packed(array: jax.Array) -> jax.Array:
-    """A large array of indicators or small counts, in a byte each; any other as it is."""
-    numeric = jnp.issubdtype(array.dtype, jnp.number) and not jnp.iscomplexobj(array)
-    if not (numeric and is_concrete(array) and array.nbytes >= _LARGE_BYTES):
-        return array
-    with jax.ensure_compile_time_eval():
-        packed, exact = _as_bytes(array)
-        return packed if exact else array
-
-
-@jax.jit
-def _as_bytes(array: jax.Array) -> tuple[jax.Array, jax.Array]:
-    packed = array.astype(jnp.uint8)
-    return packed, (packed.astype(array.dtype) == array).all()

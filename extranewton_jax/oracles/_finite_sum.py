@@ -21,26 +21,22 @@ from extranewton_jax.base.pytree import as_pytree, static
 from extranewton_jax.base.sharding import compiled
 from extranewton_jax.base.types import Key, Params, Path, Use
 from extranewton_jax.linalg.curvature import Curvature, Operator, plus_diagonal
-from extranewton_jax.linalg.matrices import Matrix
 from extranewton_jax.oracles import _leverage
 from extranewton_jax.oracles._base import DENSE_LIMIT, Oracle, real_scalar, symmetric
 from extranewton_jax.oracles._batches import by_importance
 from extranewton_jax.oracles._chunks import Chunks
-from extranewton_jax.oracles._passes import ByChunks, ByPredictions
+from extranewton_jax.oracles._passes import ByChunks
 from extranewton_jax.oracles._sketched import Sketched
-from extranewton_jax.oracles._split import Split, split
 
 _FEWEST_ROWS, _ROWS_PER_UNKNOWN = 3072, 12  # in a sample that is good to a few tens of percent
 _ROUGH = 0.1  # the accuracy that such a sample is taken for
 _UNIFORM_SHARE = 0.2  # of the mean importance goes to every row, in case the probes miss it
 _FEW_UNKNOWNS = 48  # With no more, a whole Hessian costs less than the products of one solve.
-_COPIES = 32  # A sparse pass holds about this many arrays of predictions; X must be no smaller.
 
 
 class _FiniteSum(Oracle):
     loss: Callable[..., jax.Array]
     chunks: Chunks
-    sparse: Matrix | None  # the largest array of the data, if it is mostly zeros
     adapts: bool = static(default=False)  # set by `prepared`
     accuracy: Any = None  # `None` is exact
     guide: Any = None  # the last sample's Hessian
@@ -49,23 +45,11 @@ class _FiniteSum(Oracle):
     def draws(self) -> bool:
         return False
 
-    def _by_chunks(self, layout: Layout) -> ByChunks:
+    def _passes(self, layout: Layout) -> ByChunks:
         def loss(x: jax.Array, batch: Any) -> jax.Array:
             return real_scalar("loss", self.loss(layout.unflatten(x), batch))
 
         return ByChunks(loss, self.chunks)
-
-    def _split(self, layout: Layout) -> Split | None:
-        x, row = jnp.zeros(layout.size, layout.dtype), self.chunks.select(lambda leaf: leaf[:1])
-        return split(self._by_chunks(layout).loss, x, row, self.chunks.largest)
-
-    def _passes(self, layout: Layout) -> ByChunks | ByPredictions:
-        """The quickest way to read all the rows."""
-        if self.sparse is not None:
-            cut = self._split(layout)
-            if cut is not None and _COPIES * cut.widest <= self.sparse.shape[1]:
-                return ByPredictions(cut, self.sparse, self.chunks.select(lambda leaf: leaf))
-        return self._by_chunks(layout)
 
     def value(self, params: Params, key: Key = None) -> jax.Array:
         layout = Layout.of(params)
@@ -117,8 +101,7 @@ class _FiniteSum(Oracle):
         self, x: jax.Array, layout: Layout, key: Key, path: str
     ) -> tuple[jax.Array, Curvature]:
         passes = self._passes(layout)
-        cut = passes.split if isinstance(passes, ByPredictions) else self._split(layout)
-        hessian = functools.partial((cut or self._by_chunks(layout)).hessian, x)
+        hessian = functools.partial(passes.hessian, x)
         gradient, iterative = passes.value_and_grad(x)[1], Path(path).iterative
         if not iterative and (self.accuracy is None or not self._samples_rows(layout)):
             return gradient, symmetric(self.chunks.total(hessian, x.dtype))
@@ -135,7 +118,7 @@ class _FiniteSum(Oracle):
         # A sampled row counts 1/chance times, and the convex rows left out only add curvature.
         return gradient, Sketched.of(product, sample, share=chance.min(), memo=sample.matrix)
 
-    def _directions(self, passes: ByChunks | ByPredictions, x: jax.Array) -> jax.Array:
+    def _directions(self, passes: ByChunks, x: jax.Array) -> jax.Array:
         """Those of the guide. Where its diagonal is 0, a rough one stands in."""
 
         def completed(guide: jax.Array) -> jax.Array:
@@ -172,7 +155,7 @@ def _differs(oracle: _FiniteSum, params: Params) -> jax.Array:
     x, rows = layout.flatten(params), np.linspace(0, chunks.rows - 1, chunks.size).astype(np.int32)
     batch = chunks.select(lambda leaf: leaf[rows])
 
-    passes = oracle._by_chunks(layout)
+    passes = oracle._passes(layout)
 
     def both(x: jax.Array) -> jax.Array:
         return jnp.append(passes.losses(x, batch), passes.loss(x, batch))
@@ -209,6 +192,4 @@ def finite_sum(
         >>> round(float(xn.minimize(oracle, 0.0).params), 3)
         2.0
     """
-    chunks = Chunks.of(data, batch_size)
-    sparse = chunks.as_sparse(_COPIES) if batch_size is None else None
-    return _FiniteSum(as_pytree("loss", loss), chunks, sparse)
+    return _FiniteSum(as_pytree("loss", loss), Chunks.of(data, batch_size))

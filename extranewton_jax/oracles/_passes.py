@@ -1,4 +1,4 @@
-"""Passes over the rows of a finite sum: a chunk at a time, or over their non-zeros."""
+"""Passes over the rows of a finite sum, a chunk at a time."""
 
 import dataclasses
 import functools
@@ -9,11 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.closures import constant
-from extranewton_jax.linalg.matrices import Matrix
 from extranewton_jax.linalg.vectors import Linear, as_matrix
 from extranewton_jax.oracles import _leverage
 from extranewton_jax.oracles._chunks import Chunks, weighted_sum
-from extranewton_jax.oracles._split import Split
 
 _DEAR = {"dot_general", "exp", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "lgamma"}
 _KEPT = 8  # the most numbers for each row that one dear operation may keep
@@ -101,53 +99,3 @@ class ByChunks:
 
         _, product, table = jax.linearize(read, x, has_aux=True)
         return product, None if directions is None else self.chunks.joined(table)
-
-
-@dataclasses.dataclass(frozen=True)
-class ByPredictions:
-    """The same mean, with a `Split` loss's product taken over the non-zeros of all the rows."""
-
-    split: Split
-    matrix: Matrix
-    data: Any
-
-    def _predictions(self, x: jax.Array) -> jax.Array:
-        return self.matrix.times(self.split.factor(x))
-
-    def _losses(self, x: jax.Array, z: jax.Array) -> jax.Array:
-        return self.split.losses(x, z, self.data).astype(x.dtype)
-
-    def _mean(self, x: jax.Array, z: jax.Array) -> jax.Array:
-        return weighted_sum(self.split.losses(x, z, self.data), jnp.asarray(1 / len(z)))
-
-    def _expand(self, x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        z = self._predictions(x)
-        value, parts = jax.value_and_grad(self._mean, (0, 1))(x, z)
-        return self.split.pulled_back(x, self.matrix, *parts), (value, z)
-
-    def value(self, x: jax.Array) -> jax.Array:
-        """f."""
-        return self._mean(x, self._predictions(x))
-
-    def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """f and its gradient."""
-        gradient, (value, _) = self._expand(x)
-        return value.astype(x.dtype), gradient
-
-    def rough_diagonal(self, x: jax.Array) -> jax.Array:
-        """See `_leverage.rough_diagonal`."""
-        values, back = jax.vjp(self._losses, x, self._predictions(x))
-        pulled_back = functools.partial(self.split.pulled_back, x, self.matrix)
-        return _leverage.rough_diagonal(values, lambda weights: pulled_back(*back(weights)))
-
-    def survey(self, x: jax.Array, directions: Any) -> tuple[Linear, Any]:
-        """The Hessian's product, and each row's curvature along any `directions`."""
-        _, product, (_, z) = jax.linearize(self._expand, x, has_aux=True)
-
-        def curvature(v: jax.Array) -> jax.Array:
-            move = v, jax.jvp(self._predictions, (x,), (v,))[1]
-            return jax.jvp(lambda *at: jax.jvp(self._losses, at, move)[1], (x, z), move)[1]
-
-        if directions is None:
-            return product, None
-        return product, constant(lambda: _leverage.importance(curvature, directions))

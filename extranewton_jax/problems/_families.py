@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.linalg.elementary import exp, log1p
 from extranewton_jax.problems._linear_model import LinearModel
 
 
@@ -12,12 +11,12 @@ class Logistic(LinearModel):
 
     def loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         margin = y * z
-        odds = exp(jnp.where(margin > 0, -margin, margin))
-        return jnp.where(margin > 0, 0, -margin) + log1p(odds)
+        odds = jnp.exp(jnp.where(margin > 0, -margin, margin))
+        return jnp.where(margin > 0, 0, -margin) + jnp.log1p(odds)
 
     def derivatives(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         margin = y * z
-        odds = exp(jnp.where(margin > 0, -margin, margin))
+        odds = jnp.exp(jnp.where(margin > 0, -margin, margin))
         return -y * jnp.where(margin > 0, odds, 1) / (1 + odds), odds / (1 + odds) ** 2
 
 
@@ -35,8 +34,8 @@ class Poisson(LinearModel):
     """Counts y, with mean exp(z)."""
 
     def loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return exp(z) - y * z
+        return jnp.exp(z) - y * z
 
     def derivatives(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        mean = exp(z)
+        mean = jnp.exp(z)
         return mean - y, mean

@@ -201,7 +201,7 @@ class LinearModel(Oracle):
             return self.replace(unconstrained=use == "rough")
         if use == "faces" and self._prefers_sketch and not self.outputs:
             return self.replace(accuracy=jnp.zeros((), dtype))
-        return self.replace(matrix=self.matrix.ready_for_grams())
+        return self
 
     def with_accuracy(self, accuracy: Any) -> Oracle:
         return self if self.accuracy is None else self.replace(accuracy=accuracy)
