@@ -262,3 +262,14 @@ def test_a_dense_hessian_that_cannot_fit_is_refused():
     method = xn.extra_newton(xn.oracles.exact(lambda x: x @ x), solver="dense")
     with pytest.raises(ValueError, match="GiB.*matrix_free"):
         method.init(np.zeros(10**6))
+
+
+@pytest.mark.default_flags
+@pytest.mark.parametrize("unit", [1e-21, 1e21])
+def test_conjugate_gradients_in_units_whose_square_float32_cannot_hold(unit):
+    def solve(diagonal, rhs):
+        hessian = Operator(lambda v: diagonal * v, known_diagonal=diagonal)
+        return hessian.inverse(0 * diagonal)(rhs, 1e-6).x
+
+    found = jax.jit(solve)(np.float32([unit, 4 * unit]), np.float32([unit, unit]))
+    np.testing.assert_allclose(found, [1, 0.25], rtol=1e-5)

@@ -79,3 +79,14 @@ def test_the_default_under_noise_follows_the_minimum():
 
     both = jax.jit(jax.value_and_grad(end))
     np.testing.assert_allclose(both(0.1)[1], (both(0.1001)[0] - both(0.0999)[0]) / 2e-4, rtol=0.05)
+
+
+@pytest.mark.parametrize("make", [xn.extra_newton, xn.baselines.adagrad, xn.baselines.unixgrad])
+def test_a_sum_of_squares_that_stays_zero_has_a_derivative(make):
+    """The second unknown starts at its minimum, and on a quadratic no forecast is wrong."""
+
+    def answer(centre):
+        method = make(xn.oracles.exact(lambda x, c: jnp.sum((x - c) ** 2), (centre,)), None, 0.5)
+        return xn.run(method, jnp.zeros(2, "float32"), steps=3).params.sum()
+
+    assert np.isfinite(jax.grad(answer)(jnp.zeros(2, "float32"))).all()

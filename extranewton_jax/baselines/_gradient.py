@@ -11,7 +11,7 @@ from extranewton_jax.base.pytree import static
 from extranewton_jax.base.types import Counts, Report, Scalar
 from extranewton_jax.baselines._base import Baseline, check_flag, like
 from extranewton_jax.linalg.curvature import Operator
-from extranewton_jax.linalg.vectors import between, ratio
+from extranewton_jax.linalg.vectors import between, hypot, ratio
 from extranewton_jax.methods.method import Method
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle
@@ -102,7 +102,7 @@ class _AdaGrad(Baseline):
     ) -> tuple[_AdaGradCarry, Report]:
         x, step = carry.path.x, like(self.step_size, carry.root)
         gradient = f.gradient(x, key)
-        root = jnp.hypot(carry.root, gradient)
+        root = hypot(carry.root, gradient)
         report = Report(Counts(1), step, finite=all_finite(gradient))
         if f.constraint is None or f.constraint.separable:
             x = f.project(x - step * ratio(gradient, root))
@@ -195,7 +195,7 @@ class _Nesterov(Baseline):
         step = like(self.step_size, x)
         gradient = f.gradient(between(x, z, 1 / a), key)
         z = f.project(z - a * step * gradient)
-        carry = _NesterovCarry(between(x, z, 1 / a), z, 0.5 + jnp.hypot(0.5, a))
+        carry = _NesterovCarry(between(x, z, 1 / a), z, 0.5 + hypot(a, 0.5))
         return carry, Report(Counts(1), step, finite=all_finite(gradient))
 
     def answer(self, carry: _NesterovCarry) -> jax.Array:

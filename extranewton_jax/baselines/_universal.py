@@ -10,7 +10,7 @@ from extranewton_jax.base.control import all_finite
 from extranewton_jax.base.pytree import static
 from extranewton_jax.base.types import Counts, Report, Scalar
 from extranewton_jax.baselines._base import Baseline, check_flag, like
-from extranewton_jax.linalg.vectors import between, norm, ratio
+from extranewton_jax.linalg.vectors import between, hypot, norm, ratio
 from extranewton_jax.methods.method import Method
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle
@@ -47,7 +47,7 @@ class _AcceleGrad(Baseline):
         diameter, alpha = like(self.diameter, y), jnp.maximum(1, like(steps + 1, y) / 4)
         x = between(y, z, 1 / alpha)
         gradient = f.gradient(x, key)
-        root = jnp.hypot(root, alpha * norm(gradient))
+        root = hypot(root, alpha * norm(gradient))
         move = 2 * diameter * ratio(gradient, root)
         y, z, total = x - move, z - alpha * move, total + alpha
         if self.project:
@@ -113,7 +113,7 @@ class _UniXGrad(Baseline):
         mean = between(mean, f.project(y - t * step * hint), weight)
         gradient = f.gradient(mean, keys[1])
         residual = norm(gradient - hint)
-        y, root = f.project(y - t * step * gradient), jnp.hypot(root, t * residual)
+        y, root = f.project(y - t * step * gradient), hypot(root, t * residual)
         report = Report(Counts(2), step, residual, finite=all_finite((hint, gradient)))
         return _UniXGradCarry(y, mean, root, steps + 1), report
 

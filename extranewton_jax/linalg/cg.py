@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import loop
-from extranewton_jax.linalg.vectors import Linear, norm, ratio
+from extranewton_jax.linalg.vectors import Linear, normalised, ratio
 
 
 class Solved(NamedTuple):
@@ -41,8 +41,7 @@ def conjugate_gradients(
     product: Linear, rhs: jax.Array, precondition: Linear, tol: Any, max_steps: int
 ) -> Solved:
     """Solve `product(x) = rhs` until the preconditioned residual has shrunk by `tol`."""
-    scale = norm(rhs)
-    unit = rhs / jnp.where(scale > 0, scale, 1)
+    unit, scale = normalised(rhs)
     first = precondition(unit)
     target = jnp.maximum(tol, jnp.finfo(rhs.dtype).eps) ** 2 * (unit @ first)
 

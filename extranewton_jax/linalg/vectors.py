@@ -43,6 +43,29 @@ def norm(x: jax.Array) -> jax.Array:
 norm.defjvps(lambda dx, length, x: jnp.sum(ratio(x, length) * dx))
 
 
+def hypot(a: jax.Array, b: Any) -> jax.Array:
+    """`jnp.hypot`, with derivative 0 at the origin, where JAX's own depends on the release."""
+    return _hypot(*jnp.broadcast_arrays(a, jnp.asarray(b, a.dtype)))
+
+
+@jax.custom_jvp
+def _hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.hypot(a, b)
+
+
+_hypot.defjvps(lambda da, h, a, b: ratio(a, h) * da, lambda db, h, a, b: ratio(b, h) * db)
+
+
+def normalised(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`x` over its length, or 0 if it has none; and that length.
+
+    XLA rewrites (x/a)/b as x/(a b), and that product may overflow or underflow. The selection
+    at the end keeps this division apart from the next.
+    """
+    length = norm(x)
+    return choose(length == 0, 0, x / choose(length == 0, 1, length)), length
+
+
 def ratio(top: jax.Array, bottom: jax.Array, otherwise: jax.Array | float = 0.0) -> jax.Array:
     """`top / bottom` where `bottom` is positive, else `otherwise`."""
     positive = bottom > 0

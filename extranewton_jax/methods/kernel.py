@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.linalg.curvature import Curvature
-from extranewton_jax.linalg.vectors import Linear, between, norm
+from extranewton_jax.linalg.vectors import Linear, between, hypot, norm
 from extranewton_jax.subproblem import Quadratic, Solution
 
 
@@ -57,7 +57,7 @@ def start(x: jax.Array) -> Iterate:
 
 def step_size(it: Iterate, gamma: Any, beta0: Any) -> jax.Array:
     """γ_t."""
-    return gamma / jnp.hypot(jnp.sqrt(beta0), it.root)
+    return gamma / hypot(it.root, jnp.sqrt(beta0))
 
 
 def query(it: Iterate) -> jax.Array:
@@ -110,7 +110,7 @@ def correct(
     """
     anchor = project(it.anchor - step * it.a * gradient)
     residual = length(gradient - it.forecast)
-    root = jnp.hypot(it.root, it.a * (residual + slack))
+    root = hypot(it.root, it.a * (residual + slack))
     return next_iteration(it._replace(anchor=anchor, root=root), p), residual
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from extranewton_jax.base.control import all_finite, cast_like, select
 from extranewton_jax.base.types import Counts, Report
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator
-from extranewton_jax.linalg.vectors import between, norm, ratio
+from extranewton_jax.linalg.vectors import between, hypot, norm, ratio
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto.metric import for_projection, with_diagonal
 from extranewton_jax.methods.objective import Objective
@@ -146,7 +146,7 @@ def second(f: Objective, c: Epoch, gradient: jax.Array, pool: Dense | None) -> t
     """Adapt, then correct."""
     it = c.iterate
     residual = gradient - it.forecast
-    adapted = c._replace(roots=jnp.hypot(c.roots, it.a * residual / 2**0.5))
+    adapted = c._replace(roots=hypot(c.roots, it.a * residual / 2**0.5))
     mean = (c.gradient + gradient) / 2
     step = _step_sizes(f, adapted, mean, pool is not None)
     if pool is None and f.projects_cheaply:

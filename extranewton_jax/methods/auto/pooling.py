@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.linalg.vectors import norm, probe, ratio
+from extranewton_jax.linalg.vectors import hypot, norm, probe, ratio
 from extranewton_jax.methods.objective import Objective
 
 MEMORY = 0.8
@@ -41,7 +41,7 @@ def weigh(
     image = sample @ v / root
     spread = norm(image - f.product(x, v, jax.random.fold_in(key, 1)) / root)
     spread = jnp.where(spread > f.layout.eps**0.5 * norm(image), spread, 0)
-    blended = jnp.hypot(MEMORY**0.5 * pool.noise, (1 - MEMORY) ** 0.5 * spread)
+    blended = hypot(MEMORY**0.5 * pool.noise, (1 - MEMORY) ** 0.5 * spread)
     noise = jnp.where(pool.noise > 0, blended, spread)
     news = 1 - ratio(SIGNIFICANT * noise, norm(image - pool.matrix @ v / root), 1.0) ** 2
     weight = jnp.maximum(pool.weight / (1 + pool.weight / 2), news)
