@@ -1,14 +1,16 @@
 """Run as a program on several devices: `python -m tests.sharded [PORT PROCESS]`."""
 
+import contextlib
+import io
 import re
 import sys
 from functools import partial
 
 import jax
 import numpy as np
+import pytest
 from jax.experimental.sparse import BCOO
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxlib import _jax
 
 import extranewton_jax as xn
 from tests import reference
@@ -19,10 +21,6 @@ def main():
     alone = len(sys.argv) == 1
     jax.config.update("jax_num_cpu_devices", 4 if alone else 1)
     if not alone:
-        # Left alone, the collectives listen on whatever address the host's name has.
-        _jax.make_gloo_tcp_collectives = partial(
-            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
-        )
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
     sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",)), PartitionSpec("rows"))
@@ -64,6 +62,14 @@ def main():
     if not alone:
         return
 
+    steps, printed = [], io.StringIO()
+    with contextlib.redirect_stdout(printed):
+        result = xn.minimize(
+            dense, np.zeros(6), callback=lambda p: steps.append(p.step), verbose=True
+        )
+    assert steps == list(range(1, int(result.steps) + 1))
+    assert printed.getvalue().count("f = ") == result.steps
+
     rows = BCOO.fromdense(f.X, n_batch=1)
     rows = BCOO((spread(np.asarray(rows.data)), spread(np.asarray(rows.indices))), shape=rows.shape)
     check(fit, xn.problems.logistic(rows, spread(f.y), f.l2), f.solution(), 404)
@@ -89,6 +95,27 @@ def main():
     )
     assert sweep.addressable_data(0).shape == (2, 6)
     np.testing.assert_allclose(sweep, [batches(local, seed) for seed in range(8)], atol=1e-9)
+
+    def bowl(x):
+        return jax.numpy.cosh(x - 1).sum()
+
+    def in_optax(x):
+        opt = xn.transforms.extra_newton(value_fn=bowl)
+        return opt.update(x, opt.init(x), x)[0]
+
+    mapped = partial(
+        jax.shard_map, mesh=automatic.mesh, in_specs=automatic.spec, out_specs=automatic.spec
+    )
+    for solve in (
+        lambda x: xn.minimize(bowl, x).params,
+        lambda x: xn.minimize(lambda y: bowl(y - x), np.zeros(2)).params,
+        lambda x: xn.run(xn.extra_newton(bowl), x).params,
+        in_optax,
+    ):
+        with pytest.raises((TypeError, ValueError), match="check_vma=False"):
+            jax.eval_shape(mapped(solve), np.zeros(8))
+    solved = jax.jit(mapped(lambda x: xn.minimize(bowl, x).params, check_vma=False))(np.zeros(8))
+    np.testing.assert_allclose(solved, 1)
 
 
 if __name__ == "__main__":

@@ -117,3 +117,25 @@ def test_a_run_restored_in_a_new_process_ends_bit_for_bit(kind, tmp_path, monkey
     assert unbroken != serialization.to_bytes(halfway)
     assert (tmp_path / "end.orbax").read_bytes() == unbroken
     assert (tmp_path / "end.flax").read_bytes() == unbroken
+
+
+@pytest.mark.parametrize("make", [xn.transforms.extra_newton, xn.transforms.auto_extra_newton])
+def test_optax_finds_the_parameters_in_the_state(make):
+    chain, params = optax.chain(optax.trace(0.9), make()), {"w": jnp.ones(3), "b": jnp.ones(())}
+    state = chain.init(params)
+    doubled = optax.tree_map_params(chain, lambda leaf: 2 * leaf, state)
+    assert jax.tree.structure(doubled) == jax.tree.structure(state)
+    np.testing.assert_array_equal(xn.transforms.eval_params(doubled)["w"], [2, 2, 2])
+
+
+def test_a_partition_may_leave_a_group_empty():
+    def loss(params):
+        return jnp.sum((params["w"] - 1) ** 2)
+
+    groups = {"all": xn.transforms.extra_newton(), "none": xn.transforms.auto_extra_newton()}
+    opt, params = optax.partition(groups, {"w": "all"}), {"w": jnp.zeros(3)}
+    state = opt.init(params)
+    for _ in range(60):
+        updates, state = opt.update(jax.grad(loss)(params), state, params, value_fn=loss)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_allclose(xn.transforms.eval_params(state)["w"], 1, atol=1e-3)

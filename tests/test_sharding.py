@@ -1,5 +1,6 @@
 """Several devices and several processes give the single-device answer."""
 
+import ipaddress
 import socket
 import subprocess
 import sys
@@ -31,6 +32,12 @@ def test_four_devices():
 
 @pytest.mark.thorough
 def test_two_processes_over_loopback():
+    try:
+        addresses = [found[4][0] for found in socket.getaddrinfo(socket.gethostname(), None)]
+    except OSError:
+        addresses = []
+    if not (addresses and all(ipaddress.ip_address(a).is_loopback for a in addresses)):
+        pytest.skip("JAX's collectives listen on the host name's address, which is not loopback")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

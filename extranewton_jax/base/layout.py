@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from extranewton_jax.base.leaves import is_numeric, reveal, unknowns
+from extranewton_jax.base.inputs import is_list_of_numbers
+from extranewton_jax.base.leaves import is_array, is_numeric, reveal, unknowns
 from extranewton_jax.base.types import Params
 
 
@@ -32,8 +33,9 @@ class Layout:
         entries, treedef = jax.tree.flatten_with_path(reveal(params))
         unknown = unknowns([leaf for _, leaf in entries])
         for path, leaf in entries:
-            if np.iscomplexobj(leaf) if is_numeric(leaf) and any(unknown) else not any(unknown):
-                found = jnp.result_type(leaf) if is_numeric(leaf) else type(leaf).__name__
+            complex_ = is_numeric(leaf) and np.iscomplexobj(leaf)
+            if complex_ or not (any(unknown) or isinstance(leaf, float)):
+                found = leaf.dtype if is_array(leaf) else type(leaf).__name__
                 raise TypeError(
                     f"params{keystr(path)} must be a real floating-point array, got {found}"
                 )
@@ -111,8 +113,18 @@ class Layout:
 
             return jax.tree.map(one, subtree)
 
-        if isinstance(prefix, list | tuple) and jax.tree_util.treedef_is_leaf(self.treedef):
-            prefix = jnp.asarray(prefix)
+        # Where the parameters have one array, a list of numbers stands for it.
+        ends = {path for path, _ in jax.tree.leaves_with_path(positions)}
+
+        def is_array_entry(path: Any, node: Any) -> bool:
+            return path in ends and is_list_of_numbers(node)
+
+        prefix = jax.tree.map_with_path(
+            lambda path, node: jnp.asarray(node) if is_array_entry(path, node) else node,
+            prefix,
+            is_leaf=is_array_entry,
+            is_leaf_takes_path=True,
+        )
         try:
             spread_out = jax.tree.map(spread, prefix, positions, is_leaf=self._stands_for_other)
             return self.flatten(spread_out, name)

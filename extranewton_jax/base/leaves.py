@@ -1,5 +1,9 @@
 """Leaves that are not arrays, such as strings and functions, carried through jit as structure."""
 
+import operator
+import types
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,17 +11,69 @@ import jax.numpy as jnp
 import numpy as np
 
 
+class Weak:
+    """A weak reference to a function or a setting. It can be called, and compares, as that can."""
+
+    def __init__(self, owner: Any, read: Callable[[Any], Any] | None = None) -> None:
+        self.owner, self.read = weakref.ref(owner), read
+        self.identity = id(owner), read
+
+    @staticmethod
+    def of(thing: Any, holder: Any) -> Any:
+        """A reference to `thing`; or itself, if an equal one may come that should not compile."""
+        try:
+            if isinstance(thing, Weak):
+                return thing
+            if isinstance(thing, types.MethodType):  # It is made anew each time that it is named.
+                return Weak(thing.__self__, thing.__func__.__get__)
+            if not _is_hashable(thing):  # It equals nothing else, so it lasts as its `Static` does.
+                return Weak(holder, _HELD)
+            return Weak(thing) if type(thing).__eq__ is object.__eq__ else thing
+        except (TypeError, AttributeError):  # Python has no weak reference to it.
+            return thing
+
+    @staticmethod
+    def strong(thing: Any, holder: Any = None) -> Any:
+        """The inverse of `of`."""
+        if not isinstance(thing, Weak):
+            return thing
+        return thing.owner() if thing.read is None else thing.read(thing.owner())
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return Weak.strong(self)(*args, **keywords)
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Weak) and self.identity == other.identity
+        return same and self.owner is other.owner  # type: ignore[attr-defined]
+
+
+_HELD = operator.attrgetter("held")
+
+
+def _is_hashable(thing: Any) -> bool:
+    try:
+        hash(thing)
+    except TypeError:
+        return False
+    return True
+
+
 @jax.tree_util.register_static
 class Static:
     """A pytree with no leaves that holds a value. Equal values share one compilation."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self.identity: Any = type(value), value
-        except TypeError:  # It may be changed in place, so it equals nothing else.
-            self.identity = object()
+        self.held = value
+        # A value with no hash may be changed in place, so it equals nothing else.
+        self.identity: Any = (type(value), value) if _is_hashable(value) else object()
+
+    @property
+    def value(self) -> Any:
+        """What it holds, even if that is held weakly."""
+        return Weak.strong(self.held)
 
     def __hash__(self) -> int:
         return hash(self.identity)

@@ -7,6 +7,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 from jax.tree_util import GetAttrKey, Partial
 
+from extranewton_jax.base.leaves import Static
+
 
 def static(**kwargs: Any) -> Any:
     """Mark a field of a `Node` as part of the compiled program rather than as data."""
@@ -48,10 +50,8 @@ def as_pytree(name: str, fn: Callable[..., Any]) -> Partial:
     """Wrap a user's function as a pytree. The arguments bound in a `Partial` stay data."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, got {type(fn).__name__}")
-    if isinstance(fn, Partial):
-        return fn
-    try:
-        hash(fn)
-    except TypeError:
-        return Partial(lambda *args: fn(*args))
-    return Partial(fn)
+    return fn if isinstance(fn, Partial) else Partial(_call, Static(fn))
+
+
+def _call(fn: Static, *args: Any, **keywords: Any) -> Any:
+    return fn.value(*args, **keywords)

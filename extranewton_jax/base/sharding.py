@@ -1,7 +1,8 @@
 """Data that is spread over devices."""
 
-import functools
-from collections.abc import Callable
+import contextlib
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -34,12 +35,13 @@ def highest_precision() -> Any:
     return jax.default_matmul_precision("highest")
 
 
-def compiled(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
-    """`jax.jit` of `automatically`, at full precision; `static` arguments come first."""
-
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        with highest_precision():
-            return automatically(functools.partial(function, *args[:static]), *args[static:])
-
-    return jax.jit(call, static_argnums=range(static))
+@contextlib.contextmanager
+def explaining_shard_map() -> Iterator[None]:
+    """A context for tracing. A loop here does not declare which of its variables vary by device."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        checked = re.search(r"varying|\bvma\b|\{V:|pvary", str(error))
+        if not (checked and jax.sharding.get_abstract_mesh().manual_axes):
+            raise
+        raise type(error)("inside jax.shard_map, pass it check_vma=False") from error

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import extranewton_jax as xn
 from extranewton_jax.lab import config, data, report, runner
@@ -80,7 +81,9 @@ def _compare_and_minimize(experiment: config.Config, out: Path | None) -> None:
     sys.stdout.flush()
     exact = cases[0]
     problem = exact.problem
-    result = xn.minimize(problem.oracle, problem.start, problem.constraint, penalty=problem.penalty)
+    result: Any = xn.minimize(
+        problem.oracle, problem.start, problem.constraint, penalty=problem.penalty
+    )
     print(
         f"\nxn.minimize(oracle, zeros), with nothing to tune: f - f* = "
         f"{float(result.value) - exact.optimum:.1e} after {int(result.steps)} steps.\n"

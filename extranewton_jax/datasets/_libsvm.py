@@ -8,8 +8,9 @@ and names no line.
 from __future__ import annotations
 
 import os
+import warnings
 from contextlib import closing
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -167,10 +168,16 @@ def _to_matrix(rows: _Rows, n_features: int | None, first_index: int) -> csr_mat
     columns = _columns(rows, n_features, first_index)
     shape = rows.labels.size, n_features or int(columns.max()) + 1
     starts = np.concatenate([[0], np.cumsum(rows.lengths)])
-    X = require("scipy.sparse").csr_matrix((rows.values, columns, starts), shape=shape)
+    X = require("scipy.sparse").csr_array((rows.values, columns, starts), shape=shape)
     X.sort_indices()
     if not X.has_canonical_format:  # Sorted, so some row repeats an index.
         repeats = np.flatnonzero(X.indices[1:] == X.indices[:-1]) + 1
         entry = repeats[~np.isin(repeats, starts)][0]
         raise _LineError(rows.line_of(entry), f"duplicate index {X.indices[entry] + first_index}")
-    return X
+    return _as_released(X)
+
+
+def _as_released(X: Any) -> csr_matrix:
+    """A `csr_matrix` while SciPy has the class, since its `*` and its rows are not an array's."""
+    with warnings.catch_warnings(action="ignore"):  # Its retirement is no fault of the caller's.
+        return getattr(require("scipy.sparse"), "csr_matrix", lambda X: X)(X)

@@ -1,12 +1,12 @@
 """Show the steps of `minimize` to the host, from compiled code."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from extranewton_jax.base.leaves import reveal
+from extranewton_jax.base.checks import is_concrete
+from extranewton_jax.base.leaves import Static, reveal
 from extranewton_jax.base.types import Params
 
 
@@ -24,17 +24,26 @@ class Progress(NamedTuple):
     params: Params
 
 
-def show(
-    callback: Callable[[Progress], Any] | None, verbose: bool, running: Any, *facts: Any
-) -> None:
-    """Call the host in order. Under vmap, runs that have ended are not `running`."""
-    jax.debug.callback(
-        functools.partial(_deliver, callback, verbose), running, *facts, ordered=True
-    )
+def show(callback: Static, verbose: bool, running: Any, *facts: Any) -> None:
+    """Call the host after a step. Under vmap, runs that have ended are not `running`.
+
+    JAX can promise an order on one device only. On several, the loop itself keeps the steps apart.
+    """
+    deliver = functools.partial(_deliver, callback, verbose)
+    jax.debug.callback(deliver, running, *facts, ordered=jax.device_count() == 1)
+
+
+def finish(callback: Any, steps: jax.Array) -> None:
+    """Wait for the last call. Under a trace, have the user's program keep `callback` alive."""
+    if is_concrete(steps):
+        steps.block_until_ready()
+        jax.effects_barrier()
+    else:
+        jax.debug.callback(lambda _, kept=callback: None, steps)
 
 
 def _deliver(
-    callback: Any, verbose: bool, running: Any, step: Any, value: Any, params: Any
+    callback: Static, verbose: bool, running: Any, step: Any, value: Any, params: Any
 ) -> None:
     if not running:
         return
@@ -42,5 +51,5 @@ def _deliver(
     if verbose:
         shown = "" if value is None else f"  f = {progress.value:.12g}"
         print(f"step {progress.step:4}{shown}", flush=True)
-    if callback is not None:
-        callback(progress)
+    if callback.value is not None:
+        callback.value(progress)

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.checks import NON_NEGATIVE, check_count, check_finite, is_concrete
+from extranewton_jax.base.checks import NON_NEGATIVE, check_count, is_concrete
 from extranewton_jax.base.closures import constant, hoisted, tangent_of
+from extranewton_jax.base.compiling import compiled, keeping_functions
 from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
-from extranewton_jax.base.sharding import compiled, highest_precision
+from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status, Verdict
 from extranewton_jax.drivers import _observers
 from extranewton_jax.drivers._implicit import with_derivative
@@ -22,7 +23,7 @@ from extranewton_jax.drivers.result import MinimizeResult
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.methods.auto import Auto
 from extranewton_jax.methods.halves import TwoStepMethod
-from extranewton_jax.methods.method import begin, key_for
+from extranewton_jax.methods.method import begin, key_for, read_start
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle, exact
 from extranewton_jax.penalties import Penalty
@@ -79,18 +80,17 @@ def minimize(
     tol = None if tol is None else NON_NEGATIVE.check("tol", tol)
     oracle = _oracle(f_or_oracle, args, has_aux)
     method = TwoStepMethod(oracle, constraint, solver, Auto(tol, closed=True), penalty)
-    Layout.of(params)
-    check_finite("params", params)
+    params = read_start(oracle, params)
     oracle.check(params)
     if is_concrete(max_steps):
         max_steps = min(check_count("max_steps", max_steps, least=0), 2**31 - 1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     watched = callback is not None or verbose
-    watchers = (Static(callback), bool(verbose)) if watched else None
-    result = _minimize(watchers, method, hide_settings(params), key, max_steps)
-    if watched and is_concrete(result):
-        jax.effects_barrier()
+    watchers = (Static(callback), Static(bool(verbose))) if watched else None
+    result = _minimize(watchers, keeping_functions(method), hide_settings(params), key, max_steps)
+    if watched:
+        _observers.finish(callback, result.steps)
     return reveal(result)
 
 
@@ -102,7 +102,7 @@ def _oracle(f: Any, args: tuple[Any, ...], has_aux: bool) -> Oracle:
     return as_oracle(f)
 
 
-@functools.partial(compiled, static=1)
+@compiled
 def _minimize(
     watchers: Any, method: TwoStepMethod, params: Params, key: Key, max_steps: Any
 ) -> MinimizeResult:
@@ -113,7 +113,8 @@ def _minimize(
     fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
     x, steps, info, verdict, bound = fixed(*jax.lax.stop_gradient(inputs))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
-    x = _lazily(x, method, params, key) if is_concrete(solve) else _implicit(x, method, params, key)
+    attach: Any = _lazily if is_concrete(solve) else _implicit
+    x = attach(x, method, jax.lax.stop_gradient(params), key)
     params = f.layout.unflatten(x)
     if not f.is_restricted:
         params = f.oracle.canonical(params)
@@ -161,7 +162,7 @@ def _iterate(
     def observe(before: State, after: State) -> None:
         if watchers is not None:
             facts = after.step, _value(f, reveal(after.params), key)[0], after.params
-            _observers.show(watchers[0].value, watchers[1], go_on(before), *facts)
+            _observers.show(watchers[0], watchers[1].value, go_on(before), *facts)
 
     state, x = begin(method, f, params)
     state, info = iterate(method, key, (state, Info.none(x)), go_on, observe)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.checks import check_count
+from extranewton_jax.base.compiling import compiled
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide, reveal
 from extranewton_jax.base.pytree import as_pytree
-from extranewton_jax.base.sharding import compiled
 from extranewton_jax.base.types import Info, Key, Params, State
 from extranewton_jax.drivers import _progress
 from extranewton_jax.methods.method import Method, key_for

@@ -51,7 +51,7 @@ class DataSpec:
 
 def read(
     file: Path, n_features: int | None, zero_based: bool, spelling: dict[str, str]
-) -> tuple[sparse.csr_matrix, np.ndarray]:
+) -> tuple[Any, np.ndarray]:
     """`load_libsvm`, with the arguments in its messages spelt as this user would give them."""
     try:
         return datasets.load_libsvm(file, n_features, zero_based=zero_based)
@@ -64,7 +64,7 @@ def read(
 
 def load(
     spec: DataSpec, quick: bool, all_columns: bool = False
-) -> tuple[sparse.csr_matrix, np.ndarray, str]:
+) -> tuple[sparse.csr_array, np.ndarray, str]:
     """The matrix, the labels, and a checksum of both as they were read.
 
     `quick` keeps few rows and, unless `all_columns`, few columns.
@@ -73,19 +73,25 @@ def load(
         X, y = read(spec.file, spec.n_features, spec.zero_based, _AS_KEYS)
     elif spec.data == BUNDLED:
         X, y = require("sklearn.datasets").load_breast_cancer(return_X_y=True)
-        X, y = sparse.csr_matrix((X - X.mean(0)) / X.std(0)), y.astype(float)
+        X, y = (X - X.mean(0)) / X.std(0), y.astype(float)
     else:
         X, y = datasets.fetch(spec.name)
+    X = sparse.csr_array(X)
     checksum = checksum_of(X.shape, X.indptr, X.indices, X.data, y)
     if spec.drop_empty_columns and X.nnz:
         used, columns = np.unique(X.indices, return_inverse=True)
-        X = sparse.csr_matrix((X.data, columns, X.indptr), shape=(len(y), len(used)))
+        X = sparse.csr_array((X.data, columns, X.indptr), shape=(len(y), len(used)))
     if quick:
         rows = np.linspace(0, len(y) - 1, min(len(y), _QUICK_ROWS)).astype(int)
         rows = np.argsort(y, kind="stable")[rows]  # Spread over the labels.
         X, y = X[rows], y[rows]
     if quick and not all_columns:
-        X = X[:, np.argsort(-X.getnnz(axis=0), kind="stable")[:_QUICK_COLUMNS]]
+        X = X[
+            :,
+            np.argsort(-np.bincount(X.indices, minlength=X.shape[1]), kind="stable")[
+                :_QUICK_COLUMNS
+            ],
+        ]
     if spec.unit_rows:
         X = require("sklearn.preprocessing").normalize(X)
     return X, y, checksum

@@ -28,7 +28,7 @@ class Smooth(NamedTuple):
 class Separable(NamedTuple):
     """Σ weights |z| over z = rows x, which must lie between `lower` and `upper`."""
 
-    rows: sparse.csr_matrix
+    rows: sparse.csr_array
     lower: np.ndarray
     upper: np.ndarray
     weights: np.ndarray
@@ -54,7 +54,7 @@ def _terms(kind: str, z: np.ndarray, y: np.ndarray) -> Terms:
 
 
 def linear_model(
-    kind: str, X: sparse.csr_matrix, y: np.ndarray, l2: float, intercept: bool = False
+    kind: str, X: sparse.csr_array, y: np.ndarray, l2: float, intercept: bool = False
 ) -> Smooth:
     """The objective over coef and then the intercept, flattened."""
     ridge = np.full((X.shape[1] + intercept, 1), l2)
@@ -80,7 +80,7 @@ def linear_model(
             return LinearOperator((x.size, x.size), product, dtype=float)
         whole = np.diag(np.repeat(ridge, classes)).astype(float)
         for k, m in np.ndindex(classes, classes):
-            weights = sparse.diags((k == m) * w[:, k] - p[:, k] * p[:, m])
+            weights = sparse.diags_array((k == m) * w[:, k] - p[:, k] * p[:, m])
             whole[k::classes, m::classes] += (X.T @ weights @ X).toarray() / n
         return whole
 
@@ -165,7 +165,7 @@ def _augmented(
         return value + extra, gradient + rows.T @ pull(x)
 
     def hessian(x: np.ndarray) -> Any:
-        extra = rows.T @ sparse.diags(rho * split(x)[2]) @ rows
+        extra = rows.T @ sparse.diags_array(rho * split(x)[2]) @ rows
         return f.hessian(x) + (
             extra.toarray() if x.size <= _DENSE_LIMIT else aslinearoperator(extra)
         )

@@ -36,7 +36,7 @@ class Restrictions:
         bound = np.arange(layout.size) < np.size(
             start["coef"] if isinstance(start, dict) else start
         )
-        identity, far = sparse.identity(layout.size, format="csr"), np.full(layout.size, np.inf)
+        identity, far = sparse.eye_array(layout.size, format="csr"), np.full(layout.size, np.inf)
         if self.l1:
             term = optimum.Separable(identity, -far, far, self.l1 * bound)
             return None, penalties.L1(layout.unflatten(jnp.asarray(term.weights))), term
@@ -53,7 +53,7 @@ class Restrictions:
             region = sets.Polyhedron(A, lower, upper, box)
             region.project(start)  # An empty set raises.
         lower, upper = (np.broadcast_to(ends, len(A)) for ends in (lower, upper))
-        rows = sparse.vstack([identity, sparse.csr_matrix(A)], "csr")
+        rows = sparse.vstack([identity, sparse.csr_array(A)], "csr")
         ends = np.r_[least, lower], np.r_[most, upper]
         return region, None, optimum.Separable(rows, *ends, np.zeros(rows.shape[0]))
 

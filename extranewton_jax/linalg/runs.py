@@ -6,16 +6,12 @@ import jax
 import numpy as np
 
 from extranewton_jax.base.checks import check_finite
+from extranewton_jax.base.inputs import floating
 from extranewton_jax.linalg.matrices import Matrix
 from extranewton_jax.linalg.sparse import LONGEST_RUN, CutRows, ShortRows
 
 # From this many non-zeros, products take long enough to pay for a layout that suits the data.
 _LARGE = 2**17
-
-
-def floating(array: Any) -> Any:
-    """`array`, in floats if it holds integers or booleans."""
-    return array if array.dtype.kind in "fV" else array.astype(float)
 
 
 def from_scipy(X: Any, whole: bool) -> Matrix:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import Checked, check_finite, check_key
+from extranewton_jax.base.compiling import compiled
 from extranewton_jax.base.control import all_finite, cast_like, choose, select
+from extranewton_jax.base.inputs import holds_list_of_numbers, lists_as_arrays, read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
-from extranewton_jax.base.sharding import compiled
 from extranewton_jax.base.types import Counts, Info, Key, Params, Report, State, Status
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle
@@ -61,15 +62,28 @@ class Method(Checked):
 
     def init(self, params: Params) -> State:
         """The state at `params`, projected onto the set."""
-        Layout.of(params)
-        check_finite("params", params)
-        return _init(self, hide_settings(params))
+        return _init(self, hide_settings(read_start(self.oracle, params)))
 
     def update(self, state: State, oracle_key: Key = None) -> tuple[State, Info]:
         """One iteration. `oracle_key` may be `None` for an oracle that draws nothing."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or update, got {type(state).__name__}")
         return _update(self, state, oracle_key)
+
+
+def read_start(oracle: Oracle, params: Any) -> Params:
+    """A user's start, checked. A list of numbers is a pytree if the oracle takes it as one."""
+    params = read_tree("params", params)
+    if holds_list_of_numbers(params):
+        try:
+            layout = Layout.of(params)
+            key = jax.eval_shape(jax.random.key, 0)
+            jax.eval_shape(lambda key: oracle.flat_grad(layout.flatten(params), layout, key), key)
+        except (TypeError, AttributeError, ValueError):
+            params = lists_as_arrays("params", params, float)
+    Layout.of(params)
+    check_finite("params", params)
+    return params
 
 
 def key_for(f: Objective, key: Key, name: str) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 from extranewton_jax.base.checks import check_batch_size, check_finite
 from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import loop
+from extranewton_jax.base.inputs import is_sparse, lists_as_arrays
 from extranewton_jax.base.pytree import as_pytree, static
 from extranewton_jax.base.sharding import on_device
 from extranewton_jax.base.types import Key, Params
@@ -31,12 +32,19 @@ def sample_rows(key: Key, rows: int, batch_size: int) -> jax.Array:
     return jax.random.randint(key, (batch_size,), 0, rows, dtype=jnp.int32)
 
 
-def count_rows(data: Any) -> int:
-    """The length of the first axis, which the arrays in `data` must share."""
+def read_rows(data: Any) -> tuple[Any, int]:
+    """A user's `data` on the device, and the length of the first axis that its arrays share."""
+    for part in filter(is_sparse, jax.tree.leaves(data, is_leaf=is_sparse)):
+        raise TypeError(
+            f"data must hold dense arrays, got a {type(part).__name__}; give sparse rows as "
+            "padded arrays of columns and values, or subclass problems.LinearModel"
+        )
+    data = lists_as_arrays("data", data)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
     if () in shapes or len({shape[0] for shape in shapes}) != 1:
         raise ValueError(f"data must hold arrays with a common first axis, got shapes {shapes}")
-    return shapes[0][0]
+    check_finite("data", data)
+    return jax.tree.map(on_device, data), shapes[0][0]
 
 
 def by_importance(
@@ -102,6 +110,5 @@ def minibatch(loss: Callable[[Params, Any], jax.Array], data: Any, batch_size: i
     `data` is a pytree of arrays with a common first axis. A batch is `batch_size` rows, drawn
     with replacement; a `batch_size` equal to the number of rows means all of them.
     """
-    size = check_batch_size(batch_size, count_rows(data))
-    check_finite("data", data)
-    return _Minibatch(as_pytree("loss", loss), jax.tree.map(on_device, data), size)
+    data, rows = read_rows(data)
+    return _Minibatch(as_pytree("loss", loss), data, check_batch_size(batch_size, rows))

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.checks import check_count, check_finite
+from extranewton_jax.base.checks import check_count
 from extranewton_jax.base.pytree import Node, static
-from extranewton_jax.base.sharding import on_device
-from extranewton_jax.oracles._batches import count_rows
+from extranewton_jax.oracles._batches import read_rows
 
 _CHUNK_BYTES = 2**18  # Such a chunk stays in the cache between the forward and the backward pass.
 _MOST_ROWS = 1024  # in a chunk; forming a Hessian takes memory for each row and unknown
@@ -30,15 +29,7 @@ class Chunks(Node):
     @classmethod
     def of(cls, data: Any, size: int | None) -> "Chunks":
         """Check `data`, and choose a size if none is given."""
-        for part in jax.tree.leaves(data, is_leaf=lambda part: hasattr(part, "todense")):
-            if hasattr(part, "todense"):
-                raise TypeError(
-                    f"data must hold dense arrays, got a {type(part).__name__}; give sparse rows "
-                    "as padded arrays of columns and values, or subclass problems.LinearModel"
-                )
-        data = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else np.asarray(a), data)
-        rows, data = count_rows(data), jax.tree.map(on_device, data)
-        check_finite("data", data)
+        data, rows = read_rows(data)
         if rows == 0:
             raise ValueError("data has no rows")
         leaves = jax.tree.leaves(data)

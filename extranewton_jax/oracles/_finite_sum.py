@@ -15,10 +15,10 @@ import numpy as np
 
 from extranewton_jax.base.checks import is_concrete
 from extranewton_jax.base.closures import constant
+from extranewton_jax.base.compiling import compiled
 from extranewton_jax.base.control import when
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import as_pytree, static
-from extranewton_jax.base.sharding import compiled
 from extranewton_jax.base.types import Key, Params, Path, Use
 from extranewton_jax.linalg.curvature import Curvature, Operator, plus_diagonal
 from extranewton_jax.oracles import _leverage

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 
 from extranewton_jax.base.checks import check_finite
+from extranewton_jax.base.compiling import jit
+from extranewton_jax.base.inputs import holds_list_of_numbers, lists_as_arrays, read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide, hide_settings, reveal
 from extranewton_jax.base.pytree import as_pytree, static
@@ -15,10 +17,16 @@ from extranewton_jax.oracles._autodiff import value_and_gradient
 from extranewton_jax.oracles._base import Oracle, real_scalar
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static=1)
 def _call(has_aux: bool, f: Callable[..., Any], *args: Any) -> tuple[jax.Array, Any]:
     """Jitted, so that the user's function is traced once however often it is used."""
-    result = f(*reveal(args))
+    params, *rest = reveal(args)
+    try:
+        result = f(params, *rest)
+    except (TypeError, AttributeError):  # A list is a pytree, unless f needs it as an array.
+        if not any(map(holds_list_of_numbers, rest)):
+            raise
+        result = f(params, *(lists_as_arrays("args", arg) for arg in rest))
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise TypeError("with has_aux=True, f must return a pair (value, aux)")
     value, aux = result if has_aux else (result, None)
@@ -74,7 +82,7 @@ def stochastic(
 def _arguments(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(data,)")
-    args = hide(args)
+    args = hide(read_tree("args", args))
     check_finite("args", args, allow_infinite=True)
     return args
 

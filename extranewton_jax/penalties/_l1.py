@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import NON_NEGATIVE, check_finite, is_concrete
+from extranewton_jax.base.inputs import read_floats
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.penalties._base import Penalty
 
@@ -21,18 +22,14 @@ class L1(Penalty):
     weight: Any
 
     def __post_init__(self) -> None:
-        entries = jax.tree.leaves_with_path(self.weight, is_leaf=lambda leaf: leaf is None)
         if self.weight is None:
             raise TypeError("weight must be a number or a pytree like params, got None")
-        for path, leaf in entries:
-            if leaf is None or not is_concrete(leaf):
-                continue
-            name, values = f"weight{jax.tree_util.keystr(path)}", np.asarray(leaf)
-            if values.dtype.kind not in "biufV":
-                raise TypeError(f"{name} must be a number or an array, got {leaf!r}")
-            check_finite(name, values)
-            if (values < 0).any():
-                raise ValueError(f"{name} must not be negative, got {values.min()}")
+        self.weight = read_floats("weight", self.weight)
+        check_finite("weight", self.weight)
+        for path, leaf in jax.tree.leaves_with_path(self.weight):
+            if is_concrete(leaf) and np.any(np.asarray(leaf) < 0):
+                name = f"weight{jax.tree_util.keystr(path)}"
+                raise ValueError(f"{name} must not be negative, got {np.min(leaf)}")
 
     def weights_flat(self, layout: Layout) -> jax.Array:
         """The weight of each unknown."""

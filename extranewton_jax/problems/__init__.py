@@ -32,7 +32,7 @@ def logistic(
     A row a has the prediction z = a·coef + intercept + offset, and y stands for ±1.
 
     Args:
-        X: A row for each example: an array, a pandas frame, a SciPy sparse matrix or a BCOO.
+        X: A row for each example: an array, a pandas frame, or a sparse one of SciPy or JAX.
         y: Labels with any two values, which `classes` lists. The larger is the positive class.
         l2: The weight of the penalty, which spares the intercept.
         batch_size: Rows drawn, with replacement, for each sample. `None` takes them all.

@@ -1,72 +1,16 @@
-"""Read and check a user's arrays, frames and series.
+"""Check the columns of a model: its targets, weights and offsets.
 
 A bad concrete value raises. A bad traced one becomes NaN, which the oracle reports as a status.
 """
 
-import sys
 import warnings
-from numbers import Real
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import check_finite, is_concrete
-
-REAL_KINDS = "biufV"  # NumPy gives bfloat16 the kind V.
-
-
-def is_pandas(thing: Any, *kinds: str) -> bool:
-    """Whether `thing` is of one of these classes of pandas, which is never imported to tell."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(thing, tuple(getattr(pandas, k) for k in kinds))
-
-
-def as_array(name: str, values: Any) -> Any:
-    """A JAX array as it is, and anything else as a NumPy array with nothing missing."""
-    if isinstance(values, jax.Array):
-        return values
-    if isinstance(values, list | tuple) and not is_concrete(values):
-        return jnp.asarray(values)
-    if is_pandas(values, "DataFrame"):
-        return _from_frame(name, values)
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries: drop those rows or fill them in")
-    array = np.asarray(values)
-    if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
-        _check_present(name, np.asarray(values, object))  # In a list, NaN would become "nan".
-    if array.dtype.kind == "O":
-        _check_present(name, array)
-        if all(isinstance(entry, Real | np.bool_) for entry in array.flat):
-            return np.array(array.tolist())
-    return array
-
-
-def _check_present(name: str, array: np.ndarray) -> None:
-    if pandas := sys.modules.get("pandas"):
-        missing = np.ravel(pandas.isna(array))
-    else:
-        missing = np.array([entry is None or entry != entry for entry in array.flat], bool)
-    if missing.any():
-        found = array.flat[missing.argmax()]
-        raise ValueError(f"{name} must have no missing value (NaN or None), found {found}")
-
-
-def _from_frame(name: str, frame: Any) -> np.ndarray:
-    for label, dtype in frame.dtypes.items():
-        held = as_array(f"{name}[{label!r}]", frame[label]).dtype if dtype == "object" else dtype
-        if held.kind not in REAL_KINDS:
-            raise TypeError(
-                f"{name} must hold real numbers, but its column {label!r} is of type {dtype}: "
-                "convert it, or encode it with pandas.get_dummies"
-            )
-    narrow = all(dtype == np.float32 or dtype.kind == "b" for dtype in frame.dtypes)
-    narrow = narrow and any(dtype == np.float32 for dtype in frame.dtypes)
-    array = frame.to_numpy(np.float32 if narrow else float, na_value=np.nan)
-    for position in np.flatnonzero(~np.isfinite(array).all(axis=0)):
-        check_finite(f"{name}[{frame.columns[position]!r}]", array[:, position])
-    return array
+from extranewton_jax.base.inputs import REAL_KINDS, as_array, is_pandas
 
 
 def check_order(X: Any, **columns: Any) -> None:

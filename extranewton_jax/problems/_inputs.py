@@ -9,31 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import check_finite, is_concrete
+from extranewton_jax.base.inputs import (
+    REAL_KINDS,
+    as_array,
+    as_bcoo,
+    floating,
+    is_pandas,
+    is_scipy_sparse,
+    is_sparse,
+)
 from extranewton_jax.base.sharding import on_device
 from extranewton_jax.linalg.matrices import DenseMatrix, Matrix
-from extranewton_jax.linalg.runs import floating, from_scipy
+from extranewton_jax.linalg.runs import from_scipy
 from extranewton_jax.linalg.sparse import CutRows, ShortRows
-from extranewton_jax.problems._columns import REAL_KINDS, as_array, is_pandas
 
 
 def as_matrix(X: Any, whole: bool) -> Matrix:
     """An array, frame or sparse matrix as a `Matrix`; `whole` if every call uses all rows."""
     if is_pandas(X, "DataFrame") and any(_leaves_out_zeros(dtype) for dtype in X.dtypes):
         X = _sparse_frame(X)
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    jax_sparse = sys.modules.get("jax.experimental.sparse")
-    is_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
-    is_jax = jax_sparse is not None and isinstance(X, jax_sparse.JAXSparse)
-    if not (is_scipy or is_jax):
+    if not is_sparse(X):
         X = as_array("X", X)
-    if X.ndim != 2 or 0 in X.shape:
+    if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X must be a matrix with a row for each example, got shape {X.shape}")
     if X.dtype.kind not in REAL_KINDS:
         raise TypeError(f"X must hold real numbers, got {X.dtype}")
-    if is_scipy:
+    if is_scipy_sparse(X):
         return from_scipy(X, whole)
-    if is_jax:
-        return _from_bcoo(X.to_bcoo() if hasattr(X, "to_bcoo") else X, whole)
+    if is_sparse(X):
+        return _from_bcoo(as_bcoo("X", X), whole)
     check_finite("X", X)
     return DenseMatrix(on_device(floating(X)))
 
@@ -50,7 +54,7 @@ def _sparse_frame(frame: Any) -> Any:
     floats = sys.modules["pandas"].SparseDtype(float, 0)
     parts = [frame.loc[:, stored].astype(floats).sparse.to_coo()]
     if not stored.all():
-        parts.append(sparse.coo_matrix(as_array("X", frame.loc[:, ~stored])))
+        parts.append(sparse.coo_array(as_array("X", frame.loc[:, ~stored])))
     return sparse.hstack(parts, "csc")[:, np.argsort(np.argsort(~stored, kind="stable"))]
 
 
@@ -63,12 +67,12 @@ def _from_bcoo(X: Any, whole: bool) -> Matrix:
         X = X.update_layout(n_batch=0, n_dense=0)
     if not is_concrete(X):
         return _single_entries(floating(X.data), X.indices.astype(jnp.int32), n, width)
-    from scipy.sparse import coo_matrix
+    from scipy.sparse import coo_array
 
     rows, columns = np.asarray(X.indices).T
     real = (rows < n) & (columns < width)  # BCOO pads with indices out of range.
     return from_scipy(
-        coo_matrix((np.asarray(X.data)[real], (rows[real], columns[real])), X.shape), whole
+        coo_array((np.asarray(X.data)[real], (rows[real], columns[real])), X.shape), whole
     )
 
 

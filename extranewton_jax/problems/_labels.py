@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import is_concrete
-from extranewton_jax.problems._columns import REAL_KINDS, column
+from extranewton_jax.base.inputs import REAL_KINDS
+from extranewton_jax.problems._columns import column
 
 _SHOWN = 5  # labels in a message
 

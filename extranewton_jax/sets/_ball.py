@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.checks import POSITIVE, check_finite
 from extranewton_jax.base.control import loop
+from extranewton_jax.base.inputs import read_floats
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Scalar
 from extranewton_jax.linalg.vectors import norm, ratio
@@ -26,6 +27,7 @@ class Ball(Set):
 
     def __post_init__(self) -> None:
         self.radius = POSITIVE.check("radius", self.radius)
+        self.center = read_floats("center", self.center)
         check_finite("center", self.center)
 
     def center_flat(self, layout: Layout) -> jax.Array:

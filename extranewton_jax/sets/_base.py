@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import Node
 from extranewton_jax.base.sharding import highest_precision
@@ -32,6 +33,7 @@ class Set(Node):
 
     def project(self, params: Params) -> Params:
         """The point of the set nearest to `params`."""
+        params = read_tree("params", params)
         layout = Layout.of(params)
         with highest_precision():
             return layout.unflatten(self.project_flat(layout.flatten(params), layout))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import is_concrete
+from extranewton_jax.base.inputs import is_pandas, lists_as_arrays, read_floats
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg.qp import Inequalities
 from extranewton_jax.sets._base import Set
@@ -23,7 +24,8 @@ class Box(Set):
     upper: Any
 
     def __post_init__(self) -> None:
-        self.lower, self.upper = or_infinite(self.lower, -np.inf), or_infinite(self.upper, np.inf)
+        self.lower = or_infinite("lower", self.lower, -np.inf)
+        self.upper = or_infinite("upper", self.upper, np.inf)
         if is_concrete((self.lower, self.upper)):
             for lower, upper in _paired(self.lower, self.upper):
                 if not np.all(encloses(lower, upper)):
@@ -58,15 +60,15 @@ class Box(Set):
         return True
 
 
-def or_infinite(bound: Any, infinity: float) -> Any:
-    """`bound` with `infinity` in place of each `None`."""
+def or_infinite(name: str, bound: Any, infinity: float) -> Any:
+    """`bound` in floats, with `infinity` in place of each `None`."""
 
     def fill(leaf: Any) -> Any:
-        if isinstance(leaf, np.ndarray) and leaf.dtype == object:
-            return np.array(or_infinite(leaf.tolist(), infinity), float)
+        if (type(leaf) is np.ndarray or is_pandas(leaf, "Series")) and leaf.dtype == object:
+            return np.array(or_infinite(name, leaf.tolist(), infinity), float)
         return infinity if leaf is None else leaf
 
-    return jax.tree.map(fill, bound, is_leaf=lambda leaf: leaf is None)
+    return read_floats(name, jax.tree.map(fill, bound, is_leaf=lambda leaf: leaf is None))
 
 
 def encloses(lower: Any, upper: Any) -> Any:
@@ -76,8 +78,7 @@ def encloses(lower: Any, upper: Any) -> Any:
 
 def _paired(lower: Any, upper: Any) -> list[tuple[np.ndarray, ...]]:
     """The leaves of two bounds side by side, where either may be a prefix of the other."""
-    if any(isinstance(bound, np.ndarray | jax.Array) and bound.ndim for bound in (lower, upper)):
-        lower, upper = (np.asarray(b) if isinstance(b, list) else b for b in (lower, upper))
+    lower, upper = lists_as_arrays("lower", lower), lists_as_arrays("upper", upper)
     uppers = jax.tree.leaves_with_path(upper)
     try:
         return [

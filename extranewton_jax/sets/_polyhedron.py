@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.checks import check_finite, is_concrete
+from extranewton_jax.base.inputs import REAL_KINDS, as_array, is_sparse
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Params
 from extranewton_jax.linalg import qp
@@ -30,7 +31,7 @@ class Polyhedron(Set):
     or if A has more than 25 million entries, zeros included.
 
     Attributes:
-        A: A matrix, as an array, a SciPy sparse matrix or a JAX `BCOO`. A vector is one row.
+        A: A matrix, dense or sparse. A vector is one row.
         lower: A number, or one for each row. `None` and −inf mean no end.
         upper: Likewise.
         bounds: A `Box` that the points must lie in too.
@@ -51,8 +52,8 @@ class Polyhedron(Set):
         if not (self.bounds is None or isinstance(self.bounds, Box)):
             raise TypeError(f"bounds must be a Box or None, got {type(self.bounds).__name__}")
         self.A = _matrix(self.A)
-        self.lower = _ends("lower", or_infinite(self.lower, -np.inf), len(self.A))
-        self.upper = _ends("upper", or_infinite(self.upper, np.inf), len(self.A))
+        self.lower = _ends("lower", or_infinite("lower", self.lower, -np.inf), len(self.A))
+        self.upper = _ends("upper", or_infinite("upper", self.upper, np.inf), len(self.A))
         if is_concrete((self.lower, self.upper)):
             lower, upper = np.broadcast_arrays(*np.atleast_1d(self.lower, self.upper))
             for row in np.flatnonzero(~encloses(lower, upper))[:1]:
@@ -128,7 +129,7 @@ class Polyhedron(Set):
 
 def _matrix(A: Any) -> Any:
     """`A` as a dense matrix. Its size is checked first, since a sparse one may be vast."""
-    if not hasattr(A, "todense"):
+    if not is_sparse(A):
         A = _numbers("A", A)
     if len(A.shape) not in (1, 2):
         raise ValueError(f"A must be a matrix, got shape {A.shape}")
@@ -140,7 +141,7 @@ def _matrix(A: Any) -> Any:
             f"{MOST_ENTRIES:,} entries. Box, Simplex, L1Ball and Product have no such limit; "
             "state bounds as bounds=Box(...), not as rows"
         )
-    A = _numbers("A", A.todense()) if hasattr(A, "todense") else A
+    A = _numbers("A", A)
     check_finite("A", A)
     return A.reshape(rows, unknowns)
 
@@ -159,14 +160,7 @@ def _ends(name: str, ends: Any, rows: int) -> Any:
 
 def _numbers(name: str, values: Any) -> Any:
     """`values` as an array of real numbers, in floating point unless JAX already holds it."""
-    try:
-        array = (
-            values
-            if isinstance(values, jax.Array)
-            else (np if is_concrete(values) else jnp).asarray(values)
-        )
-    except ValueError as error:
-        raise ValueError(f"{name} must be an array with rows of one length: {error}") from error
-    if array.dtype.kind not in "biufV":
+    array = as_array(name, values)
+    if array.dtype.kind not in REAL_KINDS:
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
     return array if isinstance(array, jax.Array) or array.dtype.kind == "f" else array.astype(float)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from extranewton_jax.base.checks import check_choice
@@ -72,6 +73,7 @@ def info(opt_state: Any) -> Info:
 def _find(opt_state: Any) -> ExtraNewtonState:
     nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ExtraNewtonState))
     found = [node for node in nodes if isinstance(node, ExtraNewtonState)]
+    found = [node for node in found if np.size(node.expected)] or found  # Pass over empty groups.
     if len(found) != 1:
         hint = "; pass the part of it that you mean" if found else ""
         raise ValueError(f"opt_state must hold one Extra-Newton state, found {len(found)}{hint}")

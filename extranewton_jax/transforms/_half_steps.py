@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from extranewton_jax.base.checks import check_finite, is_concrete
+from extranewton_jax.base.compiling import compiled
 from extranewton_jax.base.control import select, when, with_tangent
+from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
-from extranewton_jax.base.sharding import compiled, highest_precision
+from extranewton_jax.base.sharding import explaining_shard_map, highest_precision
 from extranewton_jax.base.types import Counts, Info, Params, Report, State, Status
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
@@ -54,6 +56,9 @@ def transformation(
     method, bound = TwoStepMethod(Loss(), constraint, solver, scheme, penalty), value_fn
 
     def init(params: Params) -> ExtraNewtonState:
+        if not jax.tree.leaves(params):
+            return _idle(params)
+        params = read_tree("params", params)
         Layout.of(params)
         check_finite("params", params)
         return _init(method, hide_settings(params))
@@ -63,10 +68,12 @@ def transformation(
     ) -> tuple[Any, ExtraNewtonState]:
         if params is None:
             raise ValueError("params is needed: call opt.update(grads, opt_state, params, ...)")
+        if not jax.tree.leaves(params):
+            return updates, state
         loss = as_loss(bound if value_fn is None else value_fn, extra)
         # Under a trace, `value_fn` may hold tracers, which must stay out of jit's cache.
         call = _compiled_update if is_concrete((updates, state, params)) else _update
-        with highest_precision():
+        with highest_precision(), explaining_shard_map():
             updates, state = call(method.replace(oracle=loss), updates, state, params)
         refuse_misuse(state)
         return updates, state
@@ -79,6 +86,16 @@ def refuse_misuse(state: ExtraNewtonState) -> None:
     status = state.run.status
     if is_concrete(status) and (status[...] == Status.PARAMS_MOVED.value).any():
         raise ValueError(Status.PARAMS_MOVED.message)
+
+
+def _idle(params: Params) -> ExtraNewtonState:
+    """The state of a group with no parameters. It is a prefix of every other state.
+
+    `optax.tree_map_params` starts one on a placeholder, to find where the parameters are held.
+    """
+    zero, info = jnp.int32(0), Info.none(jnp.float32(0))
+    run = State(params, zero, zero, zero, Counts(*[zero] * 5))
+    return ExtraNewtonState(run, info, jnp.zeros(0, jnp.float32), zero, zero)  # type: ignore[arg-type]
 
 
 @compiled

@@ -1,6 +1,5 @@
 """Turn optax's `value_fn` and extra keywords into an oracle."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,23 +8,22 @@ import jax
 import numpy as np
 import optax
 
-from extranewton_jax.base.pytree import as_pytree
+from extranewton_jax.base.inputs import read_tree
+from extranewton_jax.base.leaves import Static, reveal
 from extranewton_jax.base.types import Key, Params
 from extranewton_jax.oracles import Oracle, real_scalar
 
 _FOR_OTHERS = ("value", "grad")  # keywords of optax's line searches
 
 
-@dataclasses.dataclass(frozen=True)
-class _Call:
-    """A call to `value_fn` with holes for its arrays. Equal calls share one compilation."""
+class Loss(Oracle):
+    """The user's loss on this call's batch. The next call may bring another, so it is random."""
 
-    treedef: Any
-    fixed: tuple[Any, ...]
+    value_fn: Any = None
+    keywords: Any = None
 
-    def __call__(self, params: Params, arrays: list[Any]) -> Any:
-        leaves = [a if leaf is None else leaf for leaf, a in zip(self.fixed, arrays, strict=True)]
-        value_fn, keywords = self.treedef.unflatten(leaves)
+    def _call(self, params: Params) -> Any:
+        value_fn, keywords = reveal((self.value_fn, self.keywords))
         try:
             return value_fn(params, **keywords)
         except (TypeError, ValueError, AttributeError) as error:
@@ -38,16 +36,8 @@ class _Call:
                 ) from error
             raise
 
-
-class Loss(Oracle):
-    """The user's loss on this call's batch. The next call may bring another, so it is random."""
-
-    call: Callable[..., Any] | None = None
-    arrays: Any = None
-
     def value(self, params: Params, key: Key = None) -> jax.Array:
-        assert self.call is not None
-        result = self.call(params, self.arrays)
+        result = self._call(params)
         has_aux = isinstance(result, tuple | list) and len(result) == 2
         return real_scalar("value_fn", result[0] if has_aux else result)
 
@@ -66,11 +56,13 @@ def as_loss(value_fn: Any, extra: dict[str, Any]) -> Loss:
         )
     if not callable(value_fn):
         raise TypeError(f"value_fn must be a function, got {type(value_fn).__name__}")
-    leaves, treedef = jax.tree.flatten((value_fn, _accepted(value_fn, extra)))
-    is_data = [isinstance(leaf, jax.Array | np.ndarray | np.number | float) for leaf in leaves]
-    fixed = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
-    arrays = [leaf if data else None for leaf, data in zip(leaves, is_data, strict=True)]
-    return Loss(as_pytree("value_fn", _Call(treedef, fixed)), arrays)
+    keywords = {name: read_tree(name, x) for name, x in _accepted(value_fn, extra).items()}
+    return Loss(*jax.tree.map(_as_data_or_setting, (value_fn, keywords)))
+
+
+def _as_data_or_setting(leaf: Any) -> Any:
+    """Python's integers are compiled in, as they may be shapes."""
+    return leaf if isinstance(leaf, jax.Array | np.ndarray | np.number | float) else Static(leaf)
 
 
 def _accepted(fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
