@@ -45,7 +45,7 @@ class Problem(NamedTuple):
 
     def stacked(self):
         """The rows and the bounds as one matrix, with its two ends."""
-        rows = sparse.vstack([self.A, sparse.identity(len(self.q))], "csc")
+        rows = sparse.vstack([self.A, sparse.eye_array(len(self.q))], "csc")
         return rows, np.r_[self.lower, self.least], np.r_[self.upper, self.most]
 
     def shuffled(self, seed):
@@ -71,11 +71,16 @@ def load(path):
         np.where(upper > INFINITE, np.inf, upper),
     )
     P, A, n = (
-        sparse.csc_matrix(data["P"], dtype=float),
-        sparse.csc_matrix(data["A"], dtype=float),
+        sparse.csc_array(data["P"], dtype=float),
+        sparse.csc_array(data["A"], dtype=float),
         len(q),
     )
     return Problem(P, q, r[0], A[:-n], lower[:-n], upper[:-n], lower[-n:], upper[-n:])
+
+
+def optima(folder):
+    with open(folder / "optima.csv", encoding="utf-8") as file:
+        return {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
 
 
 def quadratic(x, P, q, r):
@@ -141,12 +146,11 @@ def main():
     folder = Path(os.environ.get("EXTRANEWTON_DATA", ".")) / "maros_meszaros"
     if not (folder / "optima.csv").exists():
         parser.error(f"found no {folder / 'optima.csv'}; set EXTRANEWTON_DATA")
-    with open(folder / "optima.csv", encoding="utf-8") as file:
-        optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
-    if unknown := sorted(set(arguments.names) - set(optima)):
+    least = optima(folder)
+    if unknown := sorted(set(arguments.names) - set(least)):
         parser.error(f"no such problem: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
-    names, tally = arguments.names or list(optima), Counter()
+    names, tally = arguments.names or list(least), Counter()
     print("each cell: outcome, iterations, seconds (ours include compiling)")
     print(f"{'':10}" + "".join(f"{solver:<24}" for solver in arguments.solvers))
     for name in names:
@@ -158,11 +162,7 @@ def main():
             x, claimed, steps = SOLVERS[solver](problem)
             seconds = time.perf_counter() - start
             outcome = (
-                "failed"
-                if not claimed
-                else "solved"
-                if problem.passes(x, optima[name])
-                else "FALSE"
+                "failed" if not claimed else "solved" if problem.passes(x, least[name]) else "FALSE"
             )
             tally[solver, outcome] += 1
             cells.append(f"{outcome:6} {steps:6} {seconds:7.2f}   ")

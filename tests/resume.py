@@ -7,10 +7,10 @@ import orbax.checkpoint as ocp
 from flax import serialization
 
 import extranewton_jax as xn
-from tests.released.runs import RUNS, chained
+from tests.released.runs import V1, chained
 
 KINDS = {
-    "pure": RUNS["plain"],
+    "pure": V1["plain"],
     "chained": lambda: chained(xn.transforms.auto_extra_newton(), 10, 7),
 }
 

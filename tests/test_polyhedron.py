@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 from scipy import optimize, sparse
 
 import extranewton_jax as xn
+from experiments import maros_meszaros
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.sets import Box, Polyhedron, Product, Simplex
 
@@ -224,3 +225,15 @@ def test_a_move_stops_at_a_row_but_runs_on_along_a_ray():
 def test_bad_input_is_named(build, words):
     with pytest.raises((TypeError, ValueError), match=words):
         build()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["HS118", "DUALC1", "CVXQP1_S", "QAFIRO", "QSHARE2B", "PRIMALC1"])
+def test_a_sample_of_maros_and_meszaros(name, data_dir):
+    folder = data_dir / "maros_meszaros"
+    if not folder.exists():
+        pytest.skip("needs the folder maros_meszaros in EXTRANEWTON_DATA")
+    problem = maros_meszaros.load(folder / f"{name}.mat").shuffled(0)
+    x, success, _ = maros_meszaros.ours(problem)
+    assert success
+    assert problem.passes(x, maros_meszaros.optima(folder)[name])

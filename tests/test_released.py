@@ -1,4 +1,4 @@
-"""Programs and files from the first release go on working. test_restore.py resumes its states."""
+"""Programs and files from each release go on working. test_restore.py resumes its states."""
 
 import csv
 import functools
@@ -15,18 +15,31 @@ from extranewton_jax.lab.store import Store
 from tests import examples
 from tests.released.freeze import parameters
 
-V1 = Path(__file__).parent / "released" / "v1"
-INTERFACE = json.loads((V1 / "interface.json").read_text("utf-8"))
+FOLDERS = sorted((Path(__file__).parent / "released").glob("v*"))
+EXAMPLES = [path for folder in FOLDERS for path in sorted(folder.glob("examples/*.txt"))]
+# Inner workings that the manual never offered, and that the changelog lists as gone.
+GONE = ("base.compiler", "base.merging", "lab.compiling", "linalg.elementary")
 
 
-def test_statuses_keep_their_numbers():
-    assert {name: xn.Status[name].value for name in INTERFACE["statuses"]} == INTERFACE["statuses"]
+@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
-def test_module_paths_import():
-    for name in INTERFACE["modules"]:
-        module = importlib.import_module(name)
-        assert functools.reduce(getattr, name.split(".")[1:], xn) is module, name
+@pytest.fixture
+def interface(release):
+    return json.loads((release / "interface.json").read_text("utf-8"))
+
+
+def test_statuses_keep_their_numbers(interface):
+    assert {name: xn.Status[name].value for name in interface["statuses"]} == interface["statuses"]
+
+
+def test_module_paths_import(interface):
+    for name in interface["modules"]:
+        if name.partition(".")[2] not in GONE:
+            module = importlib.import_module(name)
+            assert functools.reduce(getattr, name.split(".")[1:], xn) is module, name
 
 
 def breaks(released, today):
@@ -60,11 +73,11 @@ def test_what_counts_as_a_break(today, broken):
     assert breaks(["a", "b=1", "*c=2"], today) == broken
 
 
-def test_released_calls_are_accepted():
+def test_released_calls_are_accepted(interface):
     broken = {}
-    for path, released in INTERFACE["signatures"].items():
+    for path, released in interface["signatures"].items():
         module, _, name = path.partition(":")
-        if module == xn.__name__ and f"{module}.{name.partition('.')[0]}" in INTERFACE["modules"]:
+        if module == xn.__name__ and f"{module}.{name.partition('.')[0]}" in interface["modules"]:
             continue  # These hold what a module imported too; its public names have own entries.
         thing = importlib.import_module(module)
         for attribute in name.split("."):
@@ -79,40 +92,42 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def as_released(folder, name):
+def as_released(release, folder, name):
     """The rows of a released table, each beside today's row cut to the released columns."""
-    pairs = zip(rows(V1 / "results" / name), rows(folder / name), strict=True)
+    pairs = zip(rows(release / "results" / name), rows(folder / name), strict=True)
     return [(old, {column: new[column] for column in old}) for old, new in pairs]
 
 
-def test_the_config_gives_the_released_curves(tmp_path):
-    assert main(["run", str(V1 / "config.toml"), "--out", str(tmp_path)]) == 0
-    for old, new in as_released(tmp_path, "curves.csv"):
+def test_the_config_gives_the_released_curves(release, tmp_path):
+    assert main(["run", str(release / "config.toml"), "--out", str(tmp_path)]) == 0
+    for old, new in as_released(release, tmp_path, "curves.csv"):
         assert float(new.pop("gap")) == pytest.approx(float(old.pop("gap")), rel=1e-6)
         for inner_work in ("linear_solves", "hessian_products"):  # The inner solver's own affair.
             del old[inner_work], new[inner_work]
         assert new == old
 
 
-def test_the_results_open_whole_and_replot(tmp_path):
-    folder = shutil.copytree(V1 / "results", tmp_path / "results")
+def test_the_results_open_whole_and_replot(release, tmp_path):
+    folder = shutil.copytree(release / "results", tmp_path / "results")
     store = Store.open(folder)
-    assert [len(store.load(job)) for job in range(store.record["jobs"])] == [2, 1]
+    curves = [len(store.load(job)) for job in range(store.record["jobs"])]
+    assert curves == [2, 1] * len(store.record["config"]["problems"])
     tables = ["curves.csv", "summary.csv", "tuning.csv"]
     for name in tables:
         (folder / name).unlink()
     assert main(["plot", str(folder)]) == 0
     assert (folder / "figure.png").read_bytes().startswith(b"\x89PNG")
     for name in tables:
-        for old, new in as_released(folder, name):
+        for old, new in as_released(release, folder, name):
             assert new == old
 
 
-@pytest.mark.parametrize("path", sorted(V1.glob("examples/*.txt")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_an_example_runs_unchanged(path, tmp_path, monkeypatch):
     code = path.read_text("utf-8")
-    if any(examples.code_of(page).startswith(code) for page in examples.PAGES):
-        return  # test_docs.py runs this very code.
+    scripts = [script.read_text("utf-8") for script in examples.ROOT.glob("examples/*.py")]
+    if code in scripts or any(examples.code_of(page).startswith(code) for page in examples.PAGES):
+        pytest.skip("test_docs.py or test_examples.py runs this very code")
     monkeypatch.chdir(tmp_path)
     examples.run(code, path.name)
 

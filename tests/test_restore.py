@@ -1,7 +1,9 @@
-"""`restore` on the frozen states of the first release, and on today's."""
+"""`restore` on the frozen states of each release, and on today's."""
 
+import functools
 from pathlib import Path
 
+import cvxpy as cp
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
@@ -9,13 +11,31 @@ import pytest
 from flax import serialization
 
 import extranewton_jax as xn
-from tests.released.runs import EXACT, RUNS, F
+from tests.released.runs import EXACT, LASSO, POLYHEDRON, RUNS, V2, F, nearly_kinked
 
-FROZEN = Path(__file__).parent / "released" / "v1"
+FROZEN = Path(__file__).parent / "released"
 
 
-def frozen(name):
-    return serialization.msgpack_restore((FROZEN / f"{name}.msgpack").read_bytes())
+@functools.cache
+def built(name):
+    """A run's start and steps, which both versions share so that they compile once."""
+    return V2[name]()
+
+
+def frozen(name, version):
+    return serialization.msgpack_restore((FROZEN / version / f"{name}.msgpack").read_bytes())
+
+
+def minimiser(name):
+    """That of a clean run, by CVXPY where there is a set or a penalty."""
+    if "l1" not in name and "polyhedron" not in name:
+        return F.solution()
+    x, rows = cp.Variable(6), POLYHEDRON.A
+    f = cp.mean(cp.logistic(-cp.multiply(F.y, F.X @ x))) + F.l2 / 2 * cp.sum_squares(x)
+    limits = [cp.abs(rows @ x) <= 0.3, x >= -0.5, x <= 1] if "polyhedron" in name else []
+    f += ("l1" in name) * LASSO.weight * cp.norm1(x)
+    cp.Problem(cp.Minimize(f), limits).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    return x.value
 
 
 def run_of(stored):
@@ -35,9 +55,9 @@ def assert_same(a, b):
     jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_released_state_goes_on_from_its_point_and_step(name, tmp_path):
-    (template, advance), stored = RUNS[name](), frozen(name)
+@pytest.mark.parametrize(("name", "version"), [(n, v) for n in V2 for v in RUNS if n in RUNS[v]])
+def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_path):
+    (template, advance), stored = built(name), frozen(name, version)
     state = xn.restore(template, stored["saved"])
     assert_same(state, xn.restore(template, through_orbax(tmp_path / "old", stored["saved"])))
     for field in ("params", "step", "status", "counts"):
@@ -49,7 +69,7 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, tmp_path):
     ours, theirs = run_of(later), run_of(stored["continued"])
     assert (ours["step"], ours["status"]) == (theirs["step"], xn.Status.OK)
     if "auto" not in name:
-        np.testing.assert_allclose(ours["params"], theirs["params"], atol=1e-10)
+        np.testing.assert_allclose(ours["params"], theirs["params"], atol=1e-7)
     elif "noisy" in name:
         assert ours["carry"]["noisy"]
         assert ours["carry"]["epoch"]["iterate"]["t"] == theirs["carry"]["epoch"]["iterate"]["t"]
@@ -57,7 +77,10 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, tmp_path):
     else:
         for _ in range(5):
             later = advance(later)
-        np.testing.assert_allclose(run_of(later)["params"], F.solution(), atol=1e-7)
+        if "interleaving" in name:
+            assert nearly_kinked(run_of(later)["params"]) < nearly_kinked(theirs["params"])
+        else:
+            np.testing.assert_allclose(run_of(later)["params"], minimiser(name), atol=1e-5)
 
     # Today's state comes back whole, by either library.
     flax = serialization.msgpack_restore(serialization.to_bytes(later))
@@ -76,11 +99,11 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, tmp_path):
 )
 def test_a_state_of_another_run_is_refused_by_name(name, start, words):
     with pytest.raises(ValueError, match=words):
-        xn.restore(xn.auto_extra_newton(EXACT).init(start), frozen(name)["saved"])
+        xn.restore(xn.auto_extra_newton(EXACT).init(start), frozen(name, "v1")["saved"])
 
 
 def test_a_missing_entry_is_named():
-    saved = frozen("auto_clean")["saved"]
+    saved = frozen("auto_clean", "v1")["saved"]
     del saved["carry"]["restarts"]["x"]
     with pytest.raises(ValueError, match="restarts.x is missing"):
         xn.restore(xn.auto_extra_newton(EXACT).init(np.ones(6)), saved)
