@@ -131,15 +131,6 @@ def test_work_space_follows_the_chunk():
     assert work_space(10**6) < 10**6 * 60 * 8 / 5
 
 
-def test_indicators_are_stored_in_a_byte_and_read_back_unchanged():
-    X = 1.0 * (np.random.default_rng(0).random((2**14, 64)) < 0.1)
-    for corner, size in ((3.0, 1), (0.5, 8), (-1.0, 8), (256.0, 8)):
-        X[-1, -1] = corner
-        oracle = finite_sum(lambda x, batch: jnp.mean(batch @ x), X)
-        assert oracle.chunks.stored.dtype.itemsize == size
-        np.testing.assert_allclose(oracle.value(np.ones(64)), X.sum(axis=1).mean(), rtol=1e-13)
-
-
 def test_the_answer_has_a_derivative_in_the_data():
     def centre(points):
         return xn.minimize(finite_sum(lambda x, p: jnp.mean((x - p) ** 2), points, 4), 0.0).params

@@ -9,6 +9,7 @@ from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
 import extranewton_jax as xn
+from tests.test_contract import enable_x64
 
 CENTRE = np.array([1.0, -2, 3])
 X = np.array([[0.0, 2, 0], [1, 0, 0], [0, 0, 0], [3, 0, 4]])
@@ -119,7 +120,7 @@ def test_masked_entries_are_refused(name):
 @pytest.mark.parametrize("name", AS_GIVEN | AS_FLOATS)
 def test_an_integer_never_wraps(name):
     wide = np.array([1, 2**32 + 5, 2])
-    with jax.enable_x64(False):
+    with enable_x64(False):
         if name in AS_GIVEN:
             with pytest.raises(ValueError, match="holds 4294967301, which int32 cannot"):
                 AS_GIVEN[name](wide)
