@@ -2,11 +2,12 @@
 
 from extranewton_jax import _aliases as _aliases
 from extranewton_jax import baselines, datasets, oracles, penalties, problems, sets, transforms
-from extranewton_jax.base.types import Counts, Info, Report, State, Status
+from extranewton_jax.base.types import Counts, ErrorEstimate, Info, Report, State, Status
 from extranewton_jax.drivers.minimize import MinimizeResult, Progress, minimize
 from extranewton_jax.drivers.restore import restore
 from extranewton_jax.drivers.run import RunResult, run
 from extranewton_jax.methods.auto import auto_extra_newton
+from extranewton_jax.methods.auto.estimate import error_estimate
 from extranewton_jax.methods.method import Method
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.methods.plain import extra_newton, implicit_extra_newton
@@ -16,6 +17,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Counts",
+    "ErrorEstimate",
     "Info",
     "Method",
     "MinimizeResult",
@@ -29,6 +31,7 @@ __all__ = [
     "auto_extra_newton",
     "baselines",
     "datasets",
+    "error_estimate",
     "extra_newton",
     "implicit_extra_newton",
     "minimize",

@@ -21,7 +21,7 @@ _MOVED = {
     "auto": "methods.auto",
     "auto.epoch": "methods.auto.epoch",
     "auto.pooling": "methods.auto.pooling",
-    "auto.restarts": "methods.auto.propose",
+    "auto.restarts": "methods.auto.newton",
     "auto.scheme": "methods.auto.scheme",
 }
 

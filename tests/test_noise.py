@@ -26,14 +26,14 @@ def mean_value(method, start):
 @pytest.mark.parametrize(
     ("name", "allowed"),
     [
-        ("a1a-ls", 1e-3),
-        ("a1a-far", 2e-3),
-        further("w1a-1e-5", 3e-3),
-        further("a1a-1e-4", 2e-3),
+        ("a1a-ls", 6e-4),
+        ("a1a-far", 2.6e-3),
+        further("w1a-1e-5", 1.3e-3),
+        further("a1a-1e-4", 7.5e-4),
     ],
 )
 def test_batches_of_50(data_dir, name, allowed):
-    assert batch_gaps(name, seeds=1).mean() < allowed
+    assert batch_gaps(name, seeds=3).mean() < allowed
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_noise_in_the_hessian_only(sigma):
     assert mean_value(xn.auto_extra_newton(oracle), np.zeros(10)) - LEAST < 1e-10
 
 
-def test_minimize_converges_under_hessian_noise_but_claims_nothing_under_gradient_noise():
+def test_minimize_converges_under_hessian_noise_but_claims_no_more_than_gradient_noise_allows():
     assert xn.minimize(noisy(ORACLE, sigma_h=1.0), np.zeros(10), key=KEYS[0]).success
     result = xn.minimize(noisy(ORACLE, sigma_g=0.1), np.zeros(10), key=KEYS[0])
     assert (result.status, result.steps) == (xn.Status.MAX_STEPS, 1000)

@@ -19,6 +19,8 @@ FOLDERS = sorted((Path(__file__).parent / "released").glob("v*"))
 EXAMPLES = [path for folder in FOLDERS for path in sorted(folder.glob("examples/*.txt"))]
 # Inner workings that the manual never offered, and that the changelog lists as gone.
 GONE = ("base.compiler", "base.merging", "lab.compiling", "linalg.elementary")
+_AUTO = "accept", "damping", "propose", "search", "state", "trial", "wall"
+GONE += tuple(f"methods.auto.{name}" for name in _AUTO)
 
 
 @pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)

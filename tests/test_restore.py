@@ -71,9 +71,8 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_pat
     if "auto" not in name:
         np.testing.assert_allclose(ours["params"], theirs["params"], atol=1e-7)
     elif "noisy" in name:
-        assert ours["carry"]["noisy"]
-        assert ours["carry"]["epoch"]["iterate"]["t"] == theirs["carry"]["epoch"]["iterate"]["t"]
         assert F.value(np.asarray(ours["params"])) < F.value(theirs["params"]) + 5e-3
+        assert 0 < xn.error_estimate(later).gap < 0.1
     else:
         for _ in range(5):
             later = advance(later)

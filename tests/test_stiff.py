@@ -8,8 +8,6 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 import extranewton_jax as xn
-from extranewton_jax.methods.auto import Auto
-from extranewton_jax.methods.halves import TwoStepMethod
 from tests.test_minimize import quadratic_form
 from tests.tiers import crossed
 
@@ -72,13 +70,15 @@ def test_a_step_that_the_gradients_confirm_is_not_taken_for_rounding():
         soft = jnp.logaddexp(rows @ x, 0).sum() + 0.1 * x @ x
         return 1e6 * jnp.sum((A @ x - b) ** 2) + soft
 
-    claimed = 0
+    claimed = solved = 0
     for seed in range(30):
         rows = np.random.default_rng(seed + 100).normal(size=(30, 20)).astype(np.float32)
         args = *drawn(seed, np.float32)[:2], rows
         result, exact = (xn.minimize(f, np.zeros(20, t), args=args) for t in (np.float32, float))
         claimed += bool(result.success and result.value > 1.01 * exact.value)
+        solved += bool(result.value < 1.01 * exact.value)
     assert claimed == 0
+    assert solved > 15
 
 
 def softplus(x, centre):
@@ -105,8 +105,7 @@ def test_a_heavy_penalty_does_not_hide_a_curved_rest(rest, dtype):
             result = xn.minimize(f, np.zeros(20, dtype), args=(*args, weight, dtype(constant)))
             claimed += bool(result.success and result.value - constant > 1.01 * least + 1e-2)
             solved += bool(result.success)
-    # This near the limit of the dtype, chance can still deceive.
-    assert claimed <= 2
+    assert claimed == 0
     assert solved > 30
 
 
@@ -144,7 +143,7 @@ def test_a_step_along_the_floor_of_a_heavy_penalty_is_not_dismissed():
     def f(x, A, b, centre):
         return 1e6 * jnp.sum((A @ x - b) ** 2) + softplus(x, centre)
 
-    ball = xn.sets.L1Ball(7.0)
+    ball, reached = xn.sets.L1Ball(7.0), 0
     for seed in range(3028, 3033):
         rng = np.random.default_rng(seed)
         A, centre = (rng.normal(size=shape).astype(np.float32) for shape in ((5, 20), 20))
@@ -154,6 +153,8 @@ def test_a_step_along_the_floor_of_a_heavy_penalty_is_not_dismissed():
         cost = cp.sum(cp.logistic(3 * (x - centre))) + 0.1 * cp.sum_squares(x)
         least = cp.Problem(cp.Minimize(cost), [A @ x == args[1], cp.norm1(x) <= 7]).solve()
         assert not result.success or result.value < 1.02 * least, seed
+        reached += bool(result.value < 1.02 * least)
+    assert reached > 0
 
 
 @pytest.mark.parametrize(
@@ -181,7 +182,7 @@ def test_a_far_start_is_not_claimed_on_the_floor_of_a_heavy_penalty(
             result = xn.minimize(f, start, args=args, max_steps=200, solver=solver)
             claimed += bool(result.success and result.value > 1.1 * len(centre))
             solved += bool(result.success)
-    assert claimed <= 1
+    assert claimed == 0
     assert solved > len(MANY) / 2
 
 
@@ -196,17 +197,13 @@ def test_the_foot_of_a_cubed_hinge_is_not_taken_for_a_minimum():
         assert result.value < 100.01, depth
 
 
-def test_the_rounding_of_a_linear_fall_from_zero_proves_no_cancellation():
-    method = TwoStepMethod(
-        xn.oracles.exact(lambda x: jnp.sin(jnp.arange(50.0)) @ x),
-        xn.sets.Box(-1 / 3, 0.7),
-        "dense",
-        Auto(closed=True),
-    )
+def test_a_linear_function_reaches_its_vertex_from_near_zero():
+    cost = np.sin(np.arange(1.0, 51))
     for scale in (0.0, 1e-9, 1e-3):
-        state, _ = method.update(method.init(scale * np.cos(np.arange(50.0))))
-        assert state.carry.newton.trial.verified
-        assert not state.carry.newton.memory.cancels
+        start = scale * np.cos(np.arange(50.0))
+        result = xn.minimize(jnp.dot, start, xn.sets.Box(-1 / 3, 0.7), args=(cost,))
+        assert result.success
+        np.testing.assert_array_equal(result.params, np.where(cost > 0, -1 / 3, 0.7))
 
 
 def test_a_kink_along_a_subspace_is_not_claimed():
@@ -219,8 +216,7 @@ def test_a_kink_along_a_subspace_is_not_claimed():
         result = xn.minimize(f, np.zeros(20, np.float32), args=(A, b, centre))
         least = np.sum(np.linalg.lstsq(A, A @ centre - b)[0] ** 2)  # The penalty is exact.
         claimed += bool(result.success and result.value > 1.01 * least)
-    # In float32 the kink is a few ulps wide, and chance can hide it.
-    assert claimed <= 0.1 * len(MANY)
+    assert claimed == 0
 
 
 @everywhere
@@ -231,7 +227,7 @@ def test_a_singular_form_with_its_minimum_at_zero_is_not_unbounded(dtype, solver
         B, start = rng.normal(size=(20, 50)).astype(dtype), rng.normal(size=50).astype(dtype)
         args = B.T @ B, np.zeros(50, dtype), dtype(0)
         statuses.append(xn.minimize(quadratic_form, start, args=args, solver=solver).status)
-    # Rounded to `dtype`, the matrix is indefinite by an ulp, so a rare verdict of that is right.
+    assert set(map(int, statuses)) <= {xn.Status.CONVERGED, xn.Status.STALLED}
     assert statuses.count(xn.Status.CONVERGED) >= 0.95 * len(MANY)
 
 

@@ -18,14 +18,32 @@ UNITS = np.array([1e-8, 3e7, 1.0, 2e-3, 5e4, 7e-6])
 
 
 @pytest.mark.parametrize(
-    ("dtype", "solver", "boxed"),  # The usual four hold each pair of values.
-    [case if i.bit_count() % 2 == 0 else further(*case) for i, case in enumerate(trust.SETTINGS)],
+    ("dtype", "solver", "boxed"),  # The usual two hold each value.
+    [case if i in (1, 6) else further(*case) for i, case in enumerate(trust.SETTINGS)],
 )
 def test_random_problems_in_random_units(dtype, solver, boxed):
-    for seed in range(25):
-        outcome = trust.draw(seed, dtype, solver, boxed)
-        assert outcome.status == xn.Status.CONVERGED, outcome
-        assert outcome.gap <= 1, outcome
+    for name in ("smooth", "stiff"):
+        outcomes = [trust.draw(name, seed, 8, dtype, solver, boxed) for seed in range(60)]
+        assert [o for o in outcomes if o.verdict == "FALSE"] == []
+        assert sum(o.verdict == "solved" for o in outcomes) >= 58, name
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "dtype", "boxed"),
+    [
+        ("kinked", 2, "float64", True),
+        ("stiffer", 2, "float64", True),
+        ("cancelling", 30, "float32", False),
+        further("kinked", 8, "float32", False),
+        further("stiffer", 30, "float32", False),
+        further("singular", 30, "float64", True),
+    ],
+)
+def test_no_status_is_false_where_the_digits_run_out(name, size, dtype, boxed):
+    outcomes = [trust.draw(name, seed, size, dtype, "dense", boxed) for seed in range(100)]
+    assert [o for o in outcomes if o.verdict == "FALSE"] == []
+    solved = sum(o.verdict == "solved" for o in outcomes)
+    assert solved >= {"kinked": 0, "stiffer": 30}.get(name, 95)
 
 
 def rescaled(x, units, height, batch=(F.X, F.y)):

@@ -62,6 +62,6 @@ def test_a_step_that_a_set_ends_is_neither_stretched_nor_taken_for_a_wall():
     result = jax.vmap(solve)(B, c)
     assert result.success.all()
     # The model of a quadratic is exact, and a batch waits for its slowest run.
-    spare = result.info.gradient_calls - 1 - result.steps
+    spare = result.info.gradient_calls - 2 * result.steps
     assert spare.mean() < 0.1
     assert spare.max() <= 2

@@ -39,8 +39,19 @@ def select(condition: Any, yes: T, no: T) -> T:
     treedef: Any = jax.tree.structure(no)
     pairs = list(zip(treedef.flatten_up_to(yes), jax.tree.leaves(no), strict=True))
     differing = [cast_like((a, b), (b, b)) for a, b in pairs if a is not b]
-    chosen = iter(jax.lax.cond(condition, _firsts, _seconds, differing))
+    chosen = iter(jax.lax.cond(_once(jnp.asarray(condition)), _firsts, _seconds, differing))
     return treedef.unflatten(b if a is b else next(chosen) for a, b in pairs)
+
+
+@jax.custom_batching.custom_vmap
+def _once(flag: jax.Array) -> jax.Array:
+    """`flag`. Under vmap it selects each leaf, and XLA would compile it anew for every one."""
+    return flag
+
+
+@_once.def_vmap
+def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return unfused(lambda: flags), batched[0]
 
 
 def _firsts(pairs: list[tuple[Any, Any]]) -> list[Any]:
@@ -113,12 +124,12 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
 
     Under vmap a plain `cond` runs both branches. This runs `change` only if some run needs it.
     """
-    value = cast_like(value, value)
+    value, flag = cast_like(value, value), _once(jnp.asarray(condition))
 
     def maybe(value: T) -> T:
-        return jax.lax.cond(condition, lambda v: cast_like(change(v), v), lambda v: v, value)
+        return jax.lax.cond(flag, lambda v: cast_like(change(v), v), lambda v: v, value)
 
-    return jax.lax.cond(_in_any_run(jnp.asarray(condition)), maybe, lambda v: v, value)
+    return jax.lax.cond(_in_any_run(flag), maybe, lambda v: v, value)
 
 
 @jax.custom_batching.custom_vmap

@@ -63,10 +63,13 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "The run is healthy and can go on.",
-    Status.CONVERGED: "Converged: f is within the tolerance of its least value.",
+    Status.CONVERGED: (
+        "Converged: no nearby point is better by more than the tolerance. "
+        "If f is convex, it is that close to its least value."
+    ),
     Status.MAX_STEPS: (
         "Out of steps before the tolerance was met. Raise max_steps or loosen tol. "
-        "With a noisy oracle this is the usual ending, and more steps give a better answer."
+        "With a noisy oracle more steps give a better answer; gap_estimate says how good it is."
     ),
     Status.NON_FINITE: (
         "A value, gradient, Hessian or iterate was NaN or infinite; the last good answer is kept. "
@@ -127,6 +130,7 @@ class Report(NamedTuple):
 
     `finite` is false if the oracle returned a NaN or infinity that the carry does not show.
     `concavity` is minus the most negative curvature that an inner solve met, or 0.
+    `status` is `OK`, or the `Status` with which the method gives up after this step.
     """
 
     work: Counts
@@ -137,6 +141,7 @@ class Report(NamedTuple):
     negative_curvature: Any = False
     finite: Any = True
     concavity: Any = 0.0
+    status: Any = 0
 
     @classmethod
     def of(cls, **work: Any) -> "Report":
@@ -147,7 +152,7 @@ class Report(NamedTuple):
     def none(cls, like: jax.Array) -> "Report":
         """The report of no work, typed to be the carry of a loop."""
         count, zero = np.int32(0), np.zeros((), like.dtype)
-        return cls(Counts(*[count] * 5), zero, zero, count, concavity=zero)
+        return cls(Counts(*[count] * 5), zero, zero, count, concavity=zero, status=count)
 
     def plus(self, other: "Report") -> "Report":
         """The report of both pieces of work, with this one's step size and residual."""
@@ -158,25 +163,23 @@ class Report(NamedTuple):
             negative_curvature=self.negative_curvature | other.negative_curvature,
             finite=self.finite & other.finite,
             concavity=jnp.maximum(self.concavity, other.concavity),
+            status=self.status + other.status,
         )
 
 
-class Verdict(NamedTuple):
-    """What a method that can tell says of its own answer.
+class ErrorEstimate(NamedTuple):
+    """What the default method knows of its own answer.
 
     Attributes:
-        status: `OK` to go on, or the status with which to stop.
-        gradient: The gradient at the answer, as a flat vector; NaN if it is not known.
-        rounding: How far rounding may have moved the value there.
-        negative_curvature: Whether any Hessian so far was found indefinite.
-        multipliers: Those of a polyhedron's rows, if the method has them.
+        gap: An estimate of f − f*; under noise, its expected value. Infinite if nothing is known.
+        covariance: Under gradient noise and with dense Hessians, that of the flattened answer.
+            `None` for an oracle that draws nothing, and on the other paths.
+        status: The `Status` with which `minimize` would stop here, or `OK` if it would go on.
     """
 
+    gap: jax.Array
+    covariance: jax.Array | None
     status: jax.Array
-    gradient: jax.Array
-    rounding: jax.Array
-    negative_curvature: jax.Array
-    multipliers: Any = None
 
 
 class State(NamedTuple):

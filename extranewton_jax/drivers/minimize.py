@@ -7,21 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.checks import NON_NEGATIVE, check_count, is_concrete
+from extranewton_jax.base.checks import check_count, is_concrete
 from extranewton_jax.base.closures import constant, hoisted, tangent_of
 from extranewton_jax.base.compiling import compiled, keeping_functions
-from extranewton_jax.base.control import choose
+from extranewton_jax.base.control import choose, with_tangent
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
 from extranewton_jax.base.sharding import highest_precision
-from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status, Verdict
+from extranewton_jax.base.tracing import depends_on_first
+from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status
 from extranewton_jax.drivers import _observers
 from extranewton_jax.drivers._implicit import with_derivative
 from extranewton_jax.drivers._loop import iterate
 from extranewton_jax.drivers._observers import Progress
 from extranewton_jax.drivers.result import MinimizeResult
 from extranewton_jax.linalg.rounding import rounding_level
-from extranewton_jax.methods.auto import Auto
+from extranewton_jax.methods.auto import estimate, noisy
+from extranewton_jax.methods.auto.newton import Newton
+from extranewton_jax.methods.auto.scheme import Auto, AutoCarry
 from extranewton_jax.methods.halves import TwoStepMethod
 from extranewton_jax.methods.method import begin, key_for, read_start
 from extranewton_jax.methods.objective import Objective
@@ -48,6 +51,7 @@ def minimize(
     has_aux: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     verbose: bool = False,
+    atol: Scalar = 0.0,
 ) -> MinimizeResult:
     """Minimise a smooth convex function by `auto_extra_newton`, stopping once it has converged.
 
@@ -58,10 +62,10 @@ def minimize(
         params: The start: any pytree. Its float arrays are optimised, and other leaves pass
             through. A Python float is optimised only if every leaf is a float.
         constraint: From `sets`; `None` is the whole space.
-        key: A random key, which a noisy oracle needs. Such a run usually takes all `max_steps`.
+        key: A random key, which a noisy oracle needs.
         tol: Stop when the estimated gap f − f* is `tol` times |f| or the decrease so far,
-            whichever is less; or when no unknown would move by more than `tol` times itself; or
-            at rounding level. By default 1e-9, or 1e-5 in float32.
+            whichever is less; or when only rounding is left. By default 1e-9, or 1e-5 in float32.
+            Under gradient noise the gap must be that small with good confidence.
         max_steps: The most iterations.
         solver: A `Solver`, or the name of a path.
         penalty: From `penalties`; a term added to f that need not be smooth.
@@ -70,6 +74,7 @@ def minimize(
         callback: Called on the host with a `Progress` after each step, in order. It is compiled
             in, like f.
         verbose: Print the value after each step.
+        atol: Also stop when the estimated gap is under this.
 
     Example:
         >>> import jax.numpy as jnp, extranewton_jax as xn
@@ -77,9 +82,8 @@ def minimize(
         >>> bool(result.success), round(float(result.params[0]), 4)
         (True, 2.0)
     """
-    tol = None if tol is None else NON_NEGATIVE.check("tol", tol)
     oracle = _oracle(f_or_oracle, args, has_aux)
-    method = TwoStepMethod(oracle, constraint, solver, Auto(tol, closed=True), penalty)
+    method = TwoStepMethod(oracle, constraint, solver, Auto(tol, True, atol), penalty)
     params = read_start(oracle, params)
     oracle.check(params)
     if is_concrete(max_steps):
@@ -111,7 +115,10 @@ def _minimize(
     inputs = method, params, key, max_steps
     solve = hoisted(functools.partial(_iterate, watchers), *inputs)
     fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
-    x, steps, info, verdict, bound = fixed(*jax.lax.stop_gradient(inputs))
+    state, info = fixed(*jax.lax.stop_gradient(inputs))
+    x, c, error = method.answer(state.carry), state.carry.newton, estimate.of(state)
+    gradient = choose(c.history.count > 0, c.point.gradient, jnp.nan)
+    bound = constant(lambda: _gap_bound(f, x, gradient, c))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
     attach: Any = _lazily if is_concrete(solve) else _implicit
     x = attach(x, method, jax.lax.stop_gradient(params), key)
@@ -119,13 +126,20 @@ def _minimize(
     if not f.is_restricted:
         params = f.oracle.canonical(params)
     value, aux = _value(f, params, key)
-    gradient, rows = verdict.gradient, verdict.multipliers
+    value = _pooled(f, value, state.carry)
+    rows = c.multipliers
     if f.is_random and f.constraint is not None:
         gradient, rows = constant(lambda: f.whole_gradient(x, key)), None
     normal = multipliers(f.constraint, f.penalty, f.layout, x, gradient, rows)
-    success = info.status == Status.CONVERGED.value
-    facts = info.status, success, steps, info, bound, verdict.negative_curvature
-    return MinimizeResult(hide_settings(params), value, *facts, aux, hide(normal))
+    ending = choose(error.status == Status.OK.value, Status.MAX_STEPS.value, error.status)
+    facts = ending, ending == Status.CONVERGED.value, state.step, info._replace(status=ending)
+    return MinimizeResult(
+        *(hide_settings(params), value, *facts, bound, c.shape.negative, aux, hide(normal)),
+        gap_estimate=jnp.minimum(error.gap, bound),
+        covariance=error.covariance,
+        floor=c.record.floor,
+        kinked=c.record.kinked,
+    )
 
 
 def _implicit(x: jax.Array, method: TwoStepMethod, params: Params, key: jax.Array) -> jax.Array:
@@ -149,15 +163,10 @@ def _iterate(
     watchers: Any, method: TwoStepMethod, params: Params, key: jax.Array, max_steps: Any
 ) -> tuple[Any, ...]:
     method = method.prepared(Layout.of(params))
-    f, scheme = method.objective(Layout.of(params)), method.scheme
-    assert isinstance(scheme, Auto)
-
-    def status(state: State) -> jax.Array:
-        healthy = state.status == Status.OK.value
-        return choose(healthy, scheme.verdict(state.carry).status, state.status)
+    f = method.objective(Layout.of(params))
 
     def go_on(state: State) -> jax.Array:
-        return (status(state) == Status.OK.value) & (state.step < max_steps)
+        return (estimate.status(state) == Status.OK.value) & (state.step < max_steps)
 
     def observe(before: State, after: State) -> None:
         if watchers is not None:
@@ -165,15 +174,7 @@ def _iterate(
             _observers.show(watchers[0], watchers[1].value, go_on(before), *facts)
 
     state, x = begin(method, f, params)
-    state, info = iterate(method, key, (state, Info.none(x)), go_on, observe)
-    last = status(state)
-    ending = choose(last == Status.OK.value, Status.MAX_STEPS.value, last)
-    x, verdict = method.answer(state.carry), scheme.verdict(state.carry)
-    bound = _gap_bound(f, x, verdict)
-    if f.constraint is not None:  # A finite bound shows that the run was only lost in rounding.
-        refuted = (ending == Status.UNBOUNDED.value) & (bound < jnp.inf)
-        ending = choose(refuted, Status.STALLED.value, ending)
-    return x, state.step, info._replace(status=ending), verdict, bound
+    return iterate(method, key, (state, Info.none(x)), go_on, observe)
 
 
 def _value(f: Objective, params: Params, key: jax.Array) -> tuple[jax.Array | None, Any]:
@@ -185,13 +186,27 @@ def _value(f: Objective, params: Params, key: jax.Array) -> tuple[jax.Array | No
     return value, aux
 
 
-def _gap_bound(f: Objective, x: jax.Array, verdict: Verdict) -> jax.Array:
+def _pooled(f: Objective, value: Any, carry: AutoCarry) -> Any:
+    """`value`; or if that is of one sample, the mean over many, with the same derivative."""
+    if value is None or (s := carry.sampling) is None:
+        return value
+    x = jax.ShapeDtypeStruct((f.layout.size,), f.layout.dtype)
+
+    def objective(key: jax.Array, x: jax.Array) -> jax.Array:
+        return f.oracle.objective(f.layout.unflatten(x), key)
+
+    if not depends_on_first(objective, jax.eval_shape(jax.random.key, 0), x):
+        return value
+    pooled = s.is_noisy & (s.noisy.watch.variance < 1)
+    return with_tangent(choose(pooled, noisy.value(s.noisy).astype(value.dtype), value), value)
+
+
+def _gap_bound(f: Objective, x: jax.Array, gradient: jax.Array, c: Newton) -> jax.Array:
     """max over the set of <∇f(x), x − y>, plus an allowance for rounding in it and in f."""
     if f.constraint is None or f.penalty is not None or f.is_random:
         return jnp.full((), jnp.inf, x.dtype)
-    gradient = verdict.gradient
     support = f.constraint.support_flat(-gradient, f.layout).astype(x.dtype)
     terms = jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(support)
-    bound = jnp.maximum(gradient @ x + support, 0) + 2 * verdict.rounding
+    bound = jnp.maximum(gradient @ x + support, 0) + 2 * c.record.value_error
     bound += rounding_level(f.layout.eps, 2 * terms)
-    return jnp.where(jnp.isnan(bound) | verdict.negative_curvature, jnp.inf, bound)
+    return jnp.where(jnp.isnan(bound) | c.shape.negative, jnp.inf, bound)

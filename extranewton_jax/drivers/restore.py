@@ -10,6 +10,7 @@ import numpy as np
 from extranewton_jax.base.leaves import is_array
 from extranewton_jax.methods.auto import migration
 from extranewton_jax.methods.auto.scheme import AutoCarry
+from extranewton_jax.transforms import ExtraNewtonState
 
 T = TypeVar("T")
 
@@ -17,8 +18,8 @@ T = TypeVar("T")
 def restore(template: T, saved: Any) -> T:
     """Today's state from one that this or an earlier release saved.
 
-    The run goes on from its stored point and step. A state of the tuning-free method from release
-    0.1 also keeps its noisy epoch; its damping is learned again, as it was in other units.
+    The run goes on from its stored point and step. A state of the tuning-free method from an
+    earlier release learns its damping again, and under noise its estimates.
 
     Args:
         template: `method.init(params)` or `opt.init(params)` for the same run, or any pytree that
@@ -41,7 +42,7 @@ def restore(template: T, saved: Any) -> T:
     return _filled(template, saved, "state")
 
 
-def _filled(template: Any, saved: Any, where: str) -> Any:
+def _filled(template: Any, saved: Any, where: str, halfway: Any = False) -> Any:
     children, treedef = jax.tree.flatten_with_path(template, lambda node: node is not template)
     if children and children[0][0] == ():
         return _leaf(template, saved, where)
@@ -50,17 +51,34 @@ def _filled(template: Any, saved: Any, where: str) -> Any:
             raise ValueError(f"{where} was saved, but the template has nothing there: {_ADVICE}")
         return template
     entries = _entries(saved, where)
-    if isinstance(template, AutoCarry) and migration.is_version_1(entries):
-        old = _filled(migration.version_1(template), migration.kept(entries), where)
-        return migration.from_version_1(template, old)
+    if isinstance(template, AutoCarry) and migration.is_old(entries):
+        return _migrated(template, entries, where, halfway)
+    if isinstance(template, ExtraNewtonState):
+        step = _entries(entries.get("run"), f"{where}.run").get("step")
+        halfway = _leaf(template.run.step, step, f"{where}.run.step") % 2 == 1
     names = [_name(path[0]) for path, _ in children]
     if unknown := [
         name for name in entries if name not in names and jax.tree.leaves(entries[name])
     ]:
         raise ValueError(f"{where}.{unknown[0]} was saved, but the template has none: {_ADVICE}")
     pairs = zip(names, children, strict=True)
-    filled = [_filled(child, entries.get(name), f"{where}.{name}") for name, (_, child) in pairs]
+    filled = [
+        _filled(child, entries.get(name), f"{where}.{name}", halfway) for name, (_, child) in pairs
+    ]
     return jax.tree.unflatten(treedef, filled)
+
+
+def _migrated(template: AutoCarry, entries: dict[str, Any], where: str, halfway: Any) -> AutoCarry:
+    def at(path: str) -> Any:
+        saved: Any = entries
+        for name in path.split("."):
+            saved = None if saved is None else _entries(saved, f"{where}.{path}").get(name)
+        return saved
+
+    def read(path: str, like: Any) -> Any:
+        return _filled(like, at(path), f"{where}.{path}")
+
+    return migration.migrate(template, read, lambda path: bool(jax.tree.leaves(at(path))), halfway)
 
 
 _ADVICE = "build the template with the same method, oracle, set and params as the saved run"

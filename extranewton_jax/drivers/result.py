@@ -10,6 +10,11 @@ from extranewton_jax.base.types import Info, Params, Status
 
 _SHOWN = 4  # numbers printed from an array
 _WIDEST = 90  # characters printed for one field
+_FURTHER = "aux", "multipliers", "gap_estimate", "covariance", "floor", "kinked"
+_KINK = (
+    " f seems to have a kink here, as abs, max and norm do: smooth it, or state it as a penalty or"
+    " a constraint."
+)
 
 
 class _Fields(NamedTuple):
@@ -29,8 +34,8 @@ class MinimizeResult(_Fields):
 
     Attributes:
         params: The answer; after a failure, the last good one.
-        value: f plus the penalty there, over all the data where the oracle has it. `None` for an
-            oracle without values.
+        value: f plus the penalty there, over all the data where the oracle has it. Otherwise a
+            mean over many samples. `None` for an oracle without values.
         status: A `Status`; `message` spells it out.
         success: Whether the status is `CONVERGED`.
         steps: Iterations taken; each formed one Hessian.
@@ -44,10 +49,19 @@ class MinimizeResult(_Fields):
         multipliers: For a `Polyhedron`, the y with ∇f + Aᵀy = 0 on the unknowns that are not at
             a bound: positive where a row is at its upper end. For another set, its outward normal,
             shaped like `params`. `None` without a set.
+        gap_estimate: An estimate of f − f*; see `error_estimate`. With exact gradients it is that
+            of the last Hessian's point, so the answer is usually closer.
+        covariance: For a random oracle with dense Hessians, that of the flattened answer.
+        floor: The last measured floor that rounding puts under `gap_estimate`, or 0.
+        kinked: Whether f's slope was last seen to leap between neighbouring floats.
     """
 
     aux: Any = None
     multipliers: Any = None
+    gap_estimate: Any = None
+    covariance: Any = None
+    floor: Any = None
+    kinked: Any = None
 
     def __new__(
         cls,
@@ -61,14 +75,19 @@ class MinimizeResult(_Fields):
         negative_curvature: jax.Array,
         aux: Any = None,
         multipliers: Any = None,
+        gap_estimate: Any = None,
+        covariance: Any = None,
+        floor: Any = None,
+        kinked: Any = None,
     ) -> Self:
         fields = params, value, status, success, steps, info, gap_bound, negative_curvature
         result = super().__new__(cls, *fields)
-        result.aux, result.multipliers = aux, multipliers
+        further = aux, multipliers, gap_estimate, covariance, floor, kinked
+        vars(result).update(zip(_FURTHER, further, strict=True))
         return result
 
     def _items(self) -> dict[str, Any]:
-        return {**self._asdict(), "aux": self.aux, "multipliers": self.multipliers}
+        return self._asdict() | {name: getattr(self, name) for name in _FURTHER}
 
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._items() | changes)
@@ -85,11 +104,13 @@ class MinimizeResult(_Fields):
     @property
     def message(self) -> Any:
         """What the status means and what to do; an array of such strings after a vmap."""
-        return np.array([s.message for s in Status], object)[np.asarray(self.status)]
+        return np.frompyfunc(_message, 3, 1)(
+            *jax.device_get((self.status, self.floor, self.kinked))
+        )
 
     def __repr__(self) -> str:
         shown = {"status": _statuses(self.status)}
-        for name in ("value", "steps", "gap_bound", "params", "aux", "multipliers"):
+        for name in ("value", "steps", "gap_estimate", "gap_bound", "params", "aux", "multipliers"):
             if getattr(self, name) is not None:
                 shown[name] = _brief(getattr(self, name))
         lines = (
@@ -97,6 +118,14 @@ class MinimizeResult(_Fields):
             for name, text in shown.items()
         )
         return f"MinimizeResult(\n{''.join(lines)})"
+
+
+def _message(status: Any, floor: Any, kinked: Any) -> str:
+    text = Status(int(status)).message
+    if status != Status.STALLED:
+        return text
+    text += f" Rounding puts a floor of about {floor:.1e} under the gap." if floor else ""
+    return text + _KINK * bool(kinked)
 
 
 def _statuses(status: Any) -> str:

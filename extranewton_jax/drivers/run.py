@@ -78,7 +78,6 @@ def _run(
 ) -> RunResult:
     layout = Layout.of(state.params)
     key = key_for(method.objective(layout), key, "key")
-    method = method.prepared(layout)
     # Counting from here, not in the state, lets runs of a vmap that share a key share batches.
     taken = state.step
 

@@ -5,6 +5,7 @@ from the chain, so both run the same code.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -27,7 +28,7 @@ class Scheme(Checked):
     """Whether rough inner solves will do, so that the oracle may prefer another path."""
 
     def is_steady(self, f: Objective) -> bool:
-        """Whether it keeps the oracle's answers, and so draws every gradient for itself."""
+        """Whether `second` needs no gradient, as `first` has found that of the same function."""
         return False
 
     def start(self, f: Objective, x: jax.Array) -> Any:
@@ -55,6 +56,12 @@ class Scheme(Checked):
     def second(self, f: Objective, carry: Any, gradient: Any) -> tuple[Any, Report]:
         """The second half step."""
         raise NotImplementedError
+
+    def finish(
+        self, f: Objective, carry: Any, gradient: Any, hessian: Callable[[], Curvature]
+    ) -> tuple[Any, Report]:
+        """`second`, for a scheme that may ask for the `hessian` of that sample too."""
+        return self.second(f, carry, gradient)
 
     def answer(self, carry: Any) -> jax.Array:
         """The point that the method would return now."""
@@ -92,10 +99,13 @@ class TwoStepMethod(Method):
         drawing = f if oracle is f.oracle else dataclasses.replace(f, oracle=oracle)
         gradient, hessian = drawing.expand(self.scheme.query(carry), first_key)
         carry, early = self.scheme.first(f, carry, gradient, hessian, first_key)
-        second_gradient = None if f.steady else f.gradient(self.scheme.trial(carry), second_key)
-        carry, late = self.scheme.second(f, carry, second_gradient)
-        drawn = Report.of(gradient_calls=0 if f.steady else 2, hessian_calls=1)
-        return carry, early.plus(late).plus(drawn)._replace(residual=late.residual)
+        x = self.scheme.trial(carry)
+        second_gradient = None if f.steady else f.gradient(x, second_key)
+        carry, late = self.scheme.finish(
+            f, carry, second_gradient, lambda: f.expand(x, second_key)[1]
+        )
+        drawn = Report.of(gradient_calls=1 if f.steady else 2, hessian_calls=1)
+        return carry, early.plus(late).plus(drawn)._replace(residual=early.residual + late.residual)
 
     def answer(self, carry: Any) -> jax.Array:
         return self.scheme.answer(carry)

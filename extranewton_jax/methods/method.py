@@ -57,7 +57,7 @@ class Method(Checked):
         return Objective(self.oracle, self.constraint, as_solver(self.solver), layout)
 
     def prepared(self, layout: Layout) -> Self:
-        """The same method, its oracle made ready for a loop of many steps."""
+        """The same method, its oracle made ready for the way in which it will be used."""
         return self
 
     def init(self, params: Params) -> State:
@@ -125,13 +125,14 @@ def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[S
     # A step that fails has still done its work.
     done = state.counts.plus(report.work), state.step + 1, report.inner_iterations
     counts, step, inner = select(running, done, (state.counts, state.step, idle.inner_iterations))
-    status = choose(running & ~moved, Status.NON_FINITE.value, state.status)
+    status = choose(moved, report.status, choose(running, Status.NON_FINITE.value, state.status))
     info = info._replace(**counts._asdict(), status=status, inner_iterations=inner)
     return State(params, carry, step, status, counts), info
 
 
 @compiled
 def _init(method: Method, params: Params) -> State:
+    method = method.prepared(Layout.of(params))
     f = method.objective(Layout.of(params))
     # Trace the oracle now, so that a wrong shape is an error of `init`.
     jax.eval_shape(f.gradient, f.layout.flatten(params), jax.eval_shape(jax.random.key, 0))
@@ -140,6 +141,7 @@ def _init(method: Method, params: Params) -> State:
 
 @compiled
 def _update(method: Method, state: State, key: Key) -> tuple[State, Info]:
+    method = method.prepared(Layout.of(state.params))
     f = method.objective(Layout.of(state.params))
     f = dataclasses.replace(f, live=state.status == Status.OK.value)
     carry, report = method.step(f, state.carry, key_for(f, key, "oracle_key"))

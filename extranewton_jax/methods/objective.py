@@ -31,7 +31,7 @@ class Objective:
 
     `inexact` says that the method is content with rough solves, which may change the path.
     `faithful` is false where the gradients that arrive are not those of the oracle's values.
-    `steady` promises that every call is of one exact function, so that its answers may be kept.
+    `steady` promises that every call is of one exact function, so that no step needs a check.
     `inner` is a point well inside the set, known only at the start of a run.
     `live` is false once the run has failed. Its steps are then discarded, but under vmap the other
     runs wait for them, so its solves must not search for what may not exist.
@@ -75,11 +75,6 @@ class Objective:
     def projects_cheaply(self) -> bool:
         """Whether a projection costs little beside an inner solve."""
         return self.constraint is None or self.constraint.projects_cheaply
-
-    @property
-    def takes_accuracy(self) -> bool:
-        """Whether the oracle's Hessians are rough unless it is asked for exact ones."""
-        return self.oracle.with_accuracy(jnp.zeros((), self.layout.dtype)) is not self.oracle
 
     @functools.cached_property
     def eps(self) -> float:

@@ -10,7 +10,7 @@ from extranewton_jax.base.control import when
 from extranewton_jax.base.types import Path
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
 from extranewton_jax.linalg.matrices import Matrix, WithOnes
-from extranewton_jax.linalg.vectors import ratio
+from extranewton_jax.linalg.vectors import probe, ratio
 from extranewton_jax.oracles import DENSE_LIMIT, Sketched, SketchedIfSlow
 from extranewton_jax.problems import _preconditioners, _sketch
 
@@ -25,6 +25,7 @@ class Memo(NamedTuple):
     weights: jax.Array
     exact: jax.Array
     draws: jax.Array  # Each sketch has other rows, or steps would pile up one sketch's error.
+    mark: jax.Array  # a digest of the data and the ridge, which may change from call to call
 
     def is_near(self, weights: jax.Array) -> jax.Array:
         """If so, curvature in every direction has changed by no more than `_DRIFT`."""
@@ -68,12 +69,14 @@ class Hessian:
         memo, exact = self.memo, accuracy < _sketch.ACCURACY
         if memo is None:
             return Dense(jax.lax.cond(exact, self.dense, self._estimate), convex=True)
-        settled = memo.is_near(self.weights)
+        v = probe(memo.matrix[0])
+        mark = self.matrix.times(v) @ probe(self.weights), jnp.sum(self.ridge * v)
+        settled = memo.is_near(self.weights) & jnp.all(jnp.stack(mark) == memo.mark)
 
         def renew(old: Memo) -> Memo:
             whole = exact | settled
             matrix = jax.lax.cond(whole, self.dense, lambda: self._estimate(draw=old.draws))
-            return Memo(matrix, self.weights, whole, old.draws + 1)
+            return Memo(matrix, self.weights, whole, old.draws + 1, jnp.stack(mark))
 
         memo = when(~(settled & memo.exact), renew, memo)
         return Dense(memo.matrix, convex=True, memo=memo)

@@ -211,7 +211,7 @@ class LinearModel(Oracle):
             return None
         (n, d), dtype = self.matrix.shape, layout.dtype
         unknown = jnp.zeros((d, d), dtype), jnp.full(n, -1, dtype)
-        return Memo(*unknown, exact=jnp.array(False), draws=jnp.int32(0))
+        return Memo(*unknown, exact=jnp.array(False), draws=jnp.int32(0), mark=jnp.zeros(2, dtype))
 
     def recalling(self, memo: Any) -> Oracle:
         return self.replace(memo=memo)

@@ -50,12 +50,15 @@ def auto_extra_newton(
     value_fn: Callable[..., Any] | None = None,
     solver: Solver | str = "auto",
     penalty: Penalty | None = None,
+    tol: Scalar | None = None,
+    atol: Scalar = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """The tuning-free method, called like `transforms.extra_newton`.
 
-    It measures noise between consecutive calls, so give each call a batch of its own.
+    It measures noise between consecutive calls, so give each call a batch of its own. The other
+    arguments are those of the pure `auto_extra_newton`.
     """
-    return transformation(Auto(), constraint, solver, value_fn, penalty)
+    return transformation(Auto(tol, atol=atol), constraint, solver, value_fn, penalty)
 
 
 def eval_params(opt_state: Any) -> Params:

@@ -14,6 +14,7 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
 from extranewton_jax.base.sharding import explaining_shard_map, highest_precision
 from extranewton_jax.base.types import Counts, Info, Params, Report, State, Status
+from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
 from extranewton_jax.methods.auto import Auto
@@ -132,11 +133,22 @@ def _update(
         if mismatch is not None:
             g, hessian, mismatch = _mismatch.reconcile(f, mismatch, x, gradient, own, hessian)
         carry, report = scheme.first(g, carry, gradient, hessian, key)
-        return carry, report._replace(work=report.work.plus(Counts(hessian_calls=1))), mismatch
+        # Gradients come from the chain. What a search evaluates are calls of `value_fn`.
+        searched = report.work.value_calls + report.work.gradient_calls
+        work = report.work._replace(gradient_calls=0, value_calls=searched, hessian_calls=1)
+        return carry, report._replace(work=work), mismatch
 
     def second(c: Any) -> Any:
-        carry, report = scheme.second(f, c[0], gradient)
-        shared = ("step_size", "inner_iterations", "inner_converged", "negative_curvature")
+        def hessian() -> Curvature:
+            own = f.expand(x, jax.random.key(0))[1]
+            return own if mismatch is None else _mismatch.with_decay(own, mismatch)
+
+        carry, report = scheme.finish(f, c[0], gradient, hessian)
+        shared = ("step_size", "inner_iterations", "inner_converged")
+        negative = state.info.negative_curvature | report.negative_curvature
+        report = report._replace(
+            residual=state.info.residual + report.residual, negative_curvature=negative
+        )
         return carry, report._replace(**{name: getattr(state.info, name) for name in shared})
 
     carry, report, mismatch = when(active & odd, first, (run.carry, Report.none(x), state.mismatch))

@@ -1,7 +1,7 @@
 """Reconcile `value_fn` with the gradients that arrive, which a chain may have changed.
 
-The loss is tilted so that its gradient is the chain's. If the difference between the two grows in
-proportion to the step, as under weight decay, that curvature is added too. Values are believed
+The loss is tilted so that its gradient is the chain's. If the difference between the two is in
+proportion to the parameters, as under weight decay, that curvature is added too. Values are believed
 only while this model explains the whole difference.
 """
 
@@ -21,9 +21,9 @@ from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle
 
 MARGIN = 10.0
-"""Two gradients differ if by this many times their rounding, and a decay needs its square."""
+"""Two gradients differ if by this many times their rounding."""
 PROPORTIONAL = 0.1
-"""A change is a decay if it is in proportion to the step, to within this."""
+"""A difference is a decay if it is in proportion to the parameters, to within this."""
 EXPLAINED = 0.02
 """Values are believed if the decay explains all but this share of the difference."""
 
@@ -55,7 +55,7 @@ class _Tilted(Oracle):
 
 def start(x: jax.Array) -> Mismatch:
     """No mismatch known."""
-    return Mismatch(x, jnp.zeros_like(x), jnp.zeros_like(x))
+    return Mismatch(*[jnp.zeros_like(x)] * 3)
 
 
 def reconcile(
@@ -72,17 +72,21 @@ def reconcile(
     terms = jnp.sqrt(magnitude) * jnp.sqrt(jnp.abs(f.value(x, None))) + magnitude * norm(x)
     rounding = rounding_level(f.layout.eps, MARGIN * (terms + norm(gradient)))
     difference = jnp.where(norm(gradient - own) > rounding, gradient - own, 0)
-    move, change = x - last.x, difference - last.difference
-    rate = ratio(change @ change, change @ move)
-    # A decay may be masked, so only the coordinates that changed must be in proportion.
-    misfit = jnp.abs(change - rate * move)
-    fits = jnp.abs(change) @ misfit < PROPORTIONAL * (change @ change)
-    decay = jnp.where(misfit <= jnp.abs(change), rate, 0)
-    decay = jnp.where(fits & (norm(change) > MARGIN**2 * rounding), decay, last.decay)
+    rate = ratio(difference @ difference, difference @ x)
+    # A decay may be masked, so only the coordinates that differ must be in proportion.
+    misfit = jnp.abs(difference - rate * x)
+    fits = jnp.abs(difference) @ misfit <= PROPORTIONAL * (difference @ difference)
+    told = fits & (norm(difference) + norm(last.decay * x) > rounding)
+    decay = jnp.where(told, jnp.where(misfit <= jnp.abs(difference), rate, 0), last.decay)
     mismatch = cast_like(Mismatch(x, difference, decay), last)
     faithful = norm(difference - decay * x) <= rounding + EXPLAINED * norm(difference)
     tilted = dataclasses.replace(f, oracle=_Tilted(f.oracle, mismatch), faithful=faithful)
+    return tilted, with_decay(hessian, mismatch), mismatch
+
+
+def with_decay(hessian: Curvature, mismatch: Mismatch) -> Curvature:
+    """The Hessian of `value_fn`, plus that of the decay."""
     if isinstance(hessian, Operator):
-        return tilted, hessian.lifted(decay), mismatch
+        return hessian.lifted(mismatch.decay)
     assert isinstance(hessian, Dense)
-    return tilted, Dense(plus_diagonal(hessian.matrix, decay)), mismatch
+    return Dense(plus_diagonal(hessian.matrix, mismatch.decay))

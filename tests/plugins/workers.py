@@ -6,7 +6,7 @@ import os
 _LONG = """
 contract minimize docs extra_newton unrolled implicit noise constrained units sharding baselines
 polyhedron cli families functions subproblem finite_sum transforms problems released ecosystem
-penalties lab_models examples split restore lab_output interleave run
+penalties lab_models examples restore streams default stiff lab_output interleave run
 """
 
 

@@ -1,8 +1,8 @@
-"""The method under gradient noise: one long epoch of the kernel, in a metric that it learns.
+"""The default method under gradient noise, in memory linear in the unknowns.
 
-The step size is per coordinate, with γ from the distance that the epoch has covered. Where Hessians
-are pooled, their mean joins the metric with a weight that grows as t, as in an averaged Newton
-method. Both gradients of an iteration enter `correct`, and the answer is a t²-weighted mean of X̄.
+It is one long run of Algorithm 1, in a diagonal metric that it learns. The step size is per
+coordinate, with γ from the distance covered. Both gradients of an iteration enter `correct`, and
+the answer is a t²-weighted mean of X̄.
 """
 
 from typing import Any, NamedTuple
@@ -10,27 +10,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import all_finite, cast_like, select
+from extranewton_jax.base.control import all_finite, cast_like, choose, select
 from extranewton_jax.base.types import Counts, Report
-from extranewton_jax.linalg.curvature import Curvature, Dense, Operator
+from extranewton_jax.linalg.curvature import Curvature, Operator
 from extranewton_jax.linalg.vectors import between, hypot, norm, ratio
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto.metric import for_projection, with_diagonal
+from extranewton_jax.methods.auto.moments import mix
 from extranewton_jax.methods.objective import Objective
-from extranewton_jax.subproblem import Quadratic, Solution, convexified, is_negative
+from extranewton_jax.subproblem import Quadratic, Solution, is_negative
 
 P = 10.0
 """The exponent of the averaging weights: large, so that X̄ soon forgets a poor start."""
-DIAMETER = 2.0
-"""γ over the distance covered, where a pooled Hessian also holds steps back; otherwise it is 1."""
-STIFFENING = 1 / 6
-"""The pooled Hessian's Newton step is shortened by 1 + t/6, so that the noise averages out."""
 FORCING = 1e-2
 """The accuracy of an iterative solve; the noise is larger still."""
 UNSEEN = 1e-6
 """No coordinate's sqrt(S) counts as less than this share of the typical one."""
 RECOVERY = 1.05
-"""Steps that were halved at a point where f is not finite grow back by this in each iteration."""
+"""Steps that were halved, as f was not finite or had risen, grow back by this in each iteration."""
 LEAST_CAUTION = 1e-12
 
 
@@ -39,55 +36,61 @@ class Epoch(NamedTuple):
 
     iterate: kernel.Iterate
     answer: jax.Array
+    mean: jax.Array  # of X̄
+    slope: jax.Array  # the mean of the gradients
     origin: jax.Array
     gradient: jax.Array  # g, kept for `second`
     roots: jax.Array  # sqrt(S) for each coordinate
-    reach: jax.Array  # the greatest distance of the answer from the origin
-    caution: jax.Array  # a factor on the steps, halved by each point where f is not finite
-    spoiled: Any  # this iteration met such a point
+    reach: jax.Array  # the greatest distance of the mean from the origin; 0 at first
+    caution: jax.Array  # a factor on the steps
+    spoiled: Any  # this iteration met a point where f is not finite
     metric: jax.Array  # of all distances: the largest curvature seen in each coordinate
+    lag: jax.Array  # the mean of `mean`, which is about what that was at 3/4 of the run
+    drift: jax.Array  # the mean of t |mean − lag|², in the norm of H
 
 
-def start(x: jax.Array, reach: Any, metric: jax.Array) -> Epoch:
-    """An epoch from `x`, whose first step is about `reach` long."""
-    none, reach = jnp.zeros_like(x), jnp.asarray(reach, x.dtype)
-    return Epoch(
-        kernel.start(x), x, x, none, none, reach, jnp.ones_like(reach), jnp.array(False), metric
-    )
+def start(f: Objective, x: jax.Array) -> Epoch:
+    """An epoch from `x`."""
+    none, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    return Epoch(kernel.start(x), x, x, none, x, none, none, zero, zero + 1, False, none, x, zero)
 
 
-def scale(diagonal: jax.Array, gradient: jax.Array, height: jax.Array) -> jax.Array:
-    """What one sample says of the metric. Far from the minimum only its gradient says anything."""
-    return jnp.maximum(jnp.abs(diagonal), gradient / height * gradient)
-
-
-def pool_weight(c: Epoch) -> jax.Array:
-    """The share of this iteration in a mean with weights t²."""
+def share(c: Epoch) -> jax.Array:
+    """That of this iteration in a mean with weights t²."""
     return 3 / (c.iterate.t.astype(c.reach.dtype) + 2)
 
 
-def _metric(f: Objective, c: Epoch, pooled: bool) -> jax.Array:
-    return for_projection(c.metric, pooled or f.separable or not f.projects_cheaply)
+def gap(c: Epoch) -> jax.Array:
+    """From how the mean still moves. It cannot see a direction along which the run barely does."""
+    t = c.iterate.t.astype(c.drift.dtype)
+    return choose(c.drift > 0, DRIFT * c.drift / t, jnp.inf)
 
 
-def _step_sizes(f: Objective, c: Epoch, gradient: jax.Array, pooled: bool) -> jax.Array:
+DRIFT = 2.0
+"""For a t²-weighted mean of independent errors, the gap over the square of its drift."""
+
+
+def _metric(f: Objective, c: Epoch) -> jax.Array:
+    seen = c.metric > 0
+    typical = jnp.exp(jnp.sum(jnp.log(choose(seen, c.metric, 1))) / jnp.maximum(seen.sum(), 1))
+    metric = choose(seen, c.metric, typical.astype(c.metric.dtype))
+    return for_projection(metric, f.separable or not f.projects_cheaply)
+
+
+def _step_sizes(f: Objective, c: Epoch, gradient: jax.Array, restraint: Any) -> jax.Array:
     """γ_t. No coordinate moves by more than the reach's share, whatever S has seen of it."""
-    it, root_size, units = c.iterate, gradient.size**0.5, jnp.sqrt(_metric(f, c, pooled))
+    it, root_size, metric = c.iterate, gradient.size**0.5, _metric(f, c)
+    units = jnp.sqrt(metric)
     if f.projects_cheaply:
         size = c.reach + f.eps**0.5 * norm(units * it.anchor)
-        gradient = f.mapping(it.anchor, gradient, size, for_projection(c.metric, f.separable))
+        gradient = f.mapping(it.anchor, gradient, size, metric)
     roots = jnp.maximum(c.roots, it.a * jnp.abs(gradient)) / units
     typical = norm(roots) / root_size
-    if pooled or f.separable or not f.projects_cheaply:
+    if f.separable or not f.projects_cheaply:
         roots = jnp.maximum(roots, UNSEEN * typical)
     else:
         roots = typical  # The projection is Euclidean, so the metric must be too.
-    gamma = DIAMETER * c.reach if pooled else c.reach
-    return ratio(c.caution * gamma / root_size, roots, 1.0) / units**2
-
-
-def _stiffness(c: Epoch) -> jax.Array:
-    return (1 + STIFFENING * (c.iterate.t - 1).astype(c.reach.dtype)) / c.caution
+    return ratio(c.caution / restraint * c.reach / root_size, roots, 1.0) / metric
 
 
 def first(
@@ -96,25 +99,34 @@ def first(
     gradient: jax.Array,
     hessian: Curvature,
     key: jax.Array,
-    pooled: bool,
     height: jax.Array,
+    restraint: Any,
 ) -> tuple[Epoch, Report]:
-    """Extrapolate. If `pooled`, `hessian` is the dense mean of the Hessians so far."""
+    """Extrapolate. `height` is a size for changes in f, and `restraint` divides the steps."""
     it, x = c.iterate, kernel.query(c.iterate)
-    hessian, concavity = convexified(hessian, x)
-    hessian, products = with_diagonal(hessian, c.metric, it.t)
-    seen = scale(jnp.asarray(hessian.diagonal()), gradient, height)
+    # Far from the minimum only a sample's gradient says anything of the metric.
+    steep = gradient / height * gradient
+    hessian, products = with_diagonal(
+        hessian, _metric(f, c._replace(metric=choose(c.metric > 0, c.metric, steep))), it.t
+    )
+    seen = jnp.maximum(jnp.abs(jnp.asarray(hessian.diagonal())), steep)
     c = c._replace(metric=jnp.maximum(c.metric, jnp.where(jnp.isfinite(seen), seen, 0)))
-    step = _step_sizes(f, c, gradient, pooled)
+
+    # The first step is as long as Cauchy's. Later that product measures the drift.
+    fresh, metric = c.reach == 0, _metric(f, c)
+    steepness = norm(gradient / jnp.sqrt(metric))
+    way = jax.lax.stop_gradient(choose(fresh, ratio(gradient / metric, steepness), c.mean - c.lag))
+    curvature = jax.lax.stop_gradient(jnp.abs(way @ hessian.apply(way)))
+    longest = norm(jnp.sqrt(metric) * x) + jnp.sqrt(height)
+    reach = choose(fresh, jnp.fmin(ratio(steepness, curvature, jnp.inf), longest), c.reach)
+    drift = mix(
+        c.drift, choose(fresh | ~jnp.isfinite(curvature), c.drift, it.t * curvature), share(c)
+    )
+    c = c._replace(reach=reach, drift=drift)
+    step = _step_sizes(f, c, gradient, restraint)
 
     def solve(q: Quadratic, warm: jax.Array) -> Solution:
-        if not (pooled and isinstance(hessian, Dense)):
-            return f.solve(q, warm, FORCING if f.path.iterative else 0.0, weight=it.ratio)
-        factor = 1 + _stiffness(c) * it.ratio
-        found = f.solve(
-            q._replace(curvature=Dense(factor * hessian.matrix, convex=True)), warm, weight=it.ratio
-        )
-        return found._replace(image=found.image / factor)
+        return f.solve(q, warm, FORCING if f.path.iterative else 0.0, weight=it.ratio)
 
     def in_domain(point: jax.Array) -> Any:
         return jnp.isfinite(f.value(point, key)) if f.oracle.has_value else True
@@ -124,48 +136,55 @@ def first(
     sound = answered & all_finite(new) & in_domain(new.average)
     magnitude = hessian.magnitude(x)
     report = Report(
-        f.work(solution.effort, products).plus(Counts(value_calls=2 * f.oracle.has_value)),
+        f.work(solution.effort, products + 1).plus(Counts(value_calls=2 * f.oracle.has_value)),
         step_size=jnp.min(step),
         inner_iterations=solution.effort.inner_iterations,
         inner_converged=solution.converged,
-        negative_curvature=is_negative(concavity + solution.effort.concavity, magnitude),
-        finite=(answered & jnp.isfinite(magnitude)) | jnp.any(x != c.answer),
+        negative_curvature=is_negative(solution.effort.concavity, magnitude),
+        finite=(answered & jnp.isfinite(magnitude)) | jnp.any(x != c.mean),
     )
     tried = c._replace(iterate=new, gradient=gradient)
-    good = jnp.where(jnp.all(x == it.average) & ~answered, c.answer, it.average)
+    good = jnp.where(jnp.all(x == it.average) & ~answered, c.mean, it.average)
     return select(sound, tried, _retreat(c, good))._replace(spoiled=~sound), report
 
 
 def _retreat(c: Epoch, good: jax.Array) -> Epoch:
-    """Back to a point where f was finite. The answer is a mean of such points."""
+    """Back to a point where f was finite. `mean` is a mean of such points."""
     it = c.iterate._replace(anchor=good, average=good, lead=good)
-    return c._replace(iterate=it, caution=jnp.maximum(c.caution / 2, LEAST_CAUTION))
+    return c._replace(iterate=it, answer=c.mean, caution=jnp.maximum(c.caution / 2, LEAST_CAUTION))
 
 
-def second(f: Objective, c: Epoch, gradient: jax.Array, pool: Dense | None) -> tuple[Epoch, Report]:
-    """Adapt, then correct."""
-    it = c.iterate
+def second(
+    f: Objective, c: Epoch, gradient: jax.Array, restraint: Any, worse: Any
+) -> tuple[Epoch, Report]:
+    """Adapt, then correct. While the answer is `worse` than the start, steps shrink."""
+    it, w = c.iterate, share(c)
     residual = gradient - it.forecast
     adapted = c._replace(roots=hypot(c.roots, it.a * residual / 2**0.5))
-    mean = (c.gradient + gradient) / 2
-    step = _step_sizes(f, adapted, mean, pool is not None)
-    if pool is None and f.projects_cheaply:
-        anchor, work = f.prox(it.anchor - step * it.a * mean, step * it.a), Counts()
-    else:
-        metric: Curvature = Operator(jnp.zeros_like, None, jnp.zeros_like(mean), convex=True)
-        if pool is not None:
-            metric = Dense(_stiffness(c) * pool.matrix, pool.convex)
-        solution = f.solve(Quadratic(mean, metric, 1 / (step * it.a), it.anchor), it.lead)
-        anchor, work = solution.x, f.work(solution.effort)
-    answer = between(c.answer, it.average, pool_weight(c))
+    both, metric = (c.gradient + gradient) / 2, _metric(f, c)
+    step = _step_sizes(f, adapted, both, restraint) * it.a
+    mean, slope = between(c.mean, it.average, w), mix(c.slope, both, w)
+
+    def proximal(x: jax.Array, g: jax.Array, step: jax.Array) -> tuple[jax.Array, Counts]:
+        if f.projects_cheaply:
+            return f.prox(x - step * g, step), Counts()
+        flat = Operator(jnp.zeros_like, None, jnp.zeros_like(x), convex=True)
+        solution = f.solve(Quadratic(g, flat, 1 / step, x), it.lead)
+        return solution.x, f.work(solution.effort)
+
+    (anchor, work), answer = proximal(it.anchor, both, step), mean
+    if f.is_restricted:  # A mean is never quite on a bound or at zero. A step from it is.
+        answer, more = proximal(mean, slope, step / w)
+        work = work.plus(more)
     new = adapted._replace(
         iterate=kernel.next_iteration(it._replace(anchor=anchor), P),
         answer=answer,
-        reach=jnp.maximum(
-            c.reach, norm(jnp.sqrt(_metric(f, c, pool is not None)) * (answer - c.origin))
-        ),
-        caution=jnp.minimum(RECOVERY * c.caution, 1),
+        mean=mean,
+        slope=slope,
+        lag=between(c.lag, mean, w),
+        reach=jnp.maximum(c.reach, norm(jnp.sqrt(metric) * (mean - c.origin))),
+        caution=jnp.minimum(choose(worse, 1 / RECOVERY, RECOVERY) * c.caution, 1),
     )
     sound = all_finite(new) & ~c.spoiled
-    new = select(sound, new, select(c.spoiled, c, _retreat(c, c.answer)))
+    new = select(sound, new, select(c.spoiled, c, _retreat(c, c.mean)))
     return cast_like(new, c), Report(work, residual=jnp.where(sound, norm(residual), 0))

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose, select
-from extranewton_jax.linalg.vectors import Linear, sums
+from extranewton_jax.linalg.vectors import sums
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto.metric import for_projection
+from extranewton_jax.methods.auto.model import Model, Point
+from extranewton_jax.methods.auto.step import Step
 from extranewton_jax.methods.objective import Objective
 
 P = 3.0
@@ -37,8 +39,8 @@ class Interleave(NamedTuple):
 
 
 def applies(f: Objective) -> bool:
-    """It needs values to tell the best point, and projects in every iteration."""
-    return f.oracle.has_value and f.projects_cheaply and f.penalty is None
+    """It needs values to tell the best point, and the paper has no penalty."""
+    return f.oracle.has_value and f.penalty is None
 
 
 def start(x: jax.Array) -> Interleave:
@@ -53,10 +55,11 @@ def step_size(c: Interleave) -> jax.Array:
 
 
 def after_newton(
-    f: Objective, c: Interleave, x: jax.Array, way: jax.Array, gradient: jax.Array, metric: Any
+    f: Objective, c: Interleave, model: Model, x: jax.Array, gradient: jax.Array
 ) -> Interleave:
-    """Count a Newton step that ended at `x`, which is `way` from the start; begin if it is time."""
-    metric = for_projection(metric, f.separable)
+    """Count a Newton step that ended at `x`, with this unbalanced `gradient`; begin if it is time."""
+    way = x - model.history.origin
+    metric = for_projection(model.metric, f.separable or not f.projects_cheaply)
     now, then, distance = sums(
         gradient / metric * gradient, c.steepest / metric * c.steepest, metric * way * way
     )
@@ -69,14 +72,20 @@ def after_newton(
     return Interleave(it._replace(average=x), metric, gamma, gamma > 0, steepest, waited)
 
 
-def after_extra_newton(c: Interleave, gradient: jax.Array, project: Linear) -> Interleave:
-    """Correct and adapt. Where f is not finite, give up until Newton's steps stop paying again."""
+def after_extra_newton(
+    f: Objective, c: Interleave, model: Model, step: Step, end: Point, sound: Any
+) -> Interleave:
+    """Average, correct and adapt. Unless all is `sound`, give up until Newton's steps stop paying again."""
 
     def dual_norm(v: jax.Array) -> jax.Array:
         return jnp.sqrt(jnp.sum(v / c.metric * v))
 
-    it, _ = kernel.correct(c.iterate, gradient, step_size(c) / c.metric, project, P, 0.0, dual_norm)
-    sound = jnp.isfinite(it.root + jnp.sum(it.anchor))
+    def project(x: jax.Array) -> jax.Array:
+        return x if f.constraint is None else f.constraint.project_in_metric(x, c.metric, f.layout)
+
+    it = kernel.averaged(c.iterate, model.gradient, step.x, step.image)
+    it, _ = kernel.correct(it, end.gradient, step_size(c) / c.metric, project, P, 0.0, dual_norm)
+    sound &= jnp.isfinite(it.root + jnp.sum(it.anchor))
     stopped: Any = c.iterate, 0, 0
     it, gamma, waited = select(~sound, stopped, (it, c.gamma, c.waited))
     return c._replace(iterate=it, gamma=gamma, due=False, waited=waited)

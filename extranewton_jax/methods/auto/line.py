@@ -1,190 +1,207 @@
-"""Choose how far to go along a step, from values of f.
+"""The line search: bracket the root of the slope along a step, and close in on it.
 
-Where curvature fades, as on a logistic or exponential tail, Newton's step is too short; where it
-grows, too long. Near a kink the best point lies on it, and the next Hessian then sees it.
+Slopes are not deceived by terms that cancel inside f. Values serve only to keep a function that is
+not convex from rising. Near a kink or a wall the root lies on it, and the next Hessian sees it.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import at_least, choose, long_loop, select
-from extranewton_jax.linalg.vectors import between, ratio
-from extranewton_jax.methods.auto import wall
-from extranewton_jax.methods.auto.model import Model, misfit_at
-from extranewton_jax.methods.auto.trial import Step, Trial, no_trial
+from extranewton_jax.base.control import choose, long_loop, select
+from extranewton_jax.linalg.vectors import between, ratio, sums
+from extranewton_jax.methods.auto.model import Model, Point
+from extranewton_jax.methods.auto.step import Step
 from extranewton_jax.methods.objective import Objective
 
-SUFFICIENT = 0.1
-"""A point is good if f falls by this share of what the model promised (Armijo's condition)."""
-BACKTRACK = 0.3
-"""A step that is not good is shortened by this,"""
-SHORTEST = 0.2
-"""unless it is down to this already. Then its direction is poor, and more damping turns it."""
-GRID = 8
-"""Fitted lengths are powers of 2^(1/8), which loses under 0.2% of the gain. So a length near 1
-costs no second value, and rounding or a change of the data seldom moves one."""
-DIMINISHED = 1e-3
-"""Doubling ends at a gain of this share of the step's, before an exponential tail underflows."""
-GOLDEN = (3 - 5**0.5) / 2
-NARROW = 0.2
-"""Golden sections narrow the bracket around the best length to this share of it,"""
-POOR_MODEL = 0.05
-"""but only where damping has this share in the step, which shows that f is far from quadratic."""
-MARGIN = 4.0
-"""A tail has margins of at most this many times log(1/eps) when it is first under rounding."""
-COLLAPSE = 0.01
-"""Newton's step leaves 1/e of an exponential tail. One that leaves under this has met a zero."""
-MOST_VALUES = 30
+CURVATURE = 0.02
+"""The search ends where the slope is this share of its first size (Wolfe's strong condition),"""
+SUFFICIENT = 0.01
+"""if f has fallen by this share of what that first slope promised (Armijo's condition)."""
+EXPANSION = 4.0
+"""Until the root is bracketed, the length grows by at most this, then its square, and so on."""
+SHRINKING = 0.1
+"""The same for a step that is far too long."""
+TO_BOUNDARY = 0.99
+"""The share of a step that is taken where f has no derivative on the set's boundary."""
+MOST_POINTS = 50
 
-Evaluate = Callable[[jax.Array], tuple[jax.Array, Any]]
-"""Maps a point to the `value` and the `gradient` of a `Trial`."""
+Evaluate = Callable[[jax.Array], tuple[Any, jax.Array]]
+"""Maps a point to its value, or `None`, and its gradient."""
 
 
 class Course(NamedTuple):
-    """How a step's `lead` becomes a point, and how hard to look for a better one."""
+    """Where to start. If `single`, there is no search: the point is `first` of the way from `base`."""
 
-    base: jax.Array  # the first point is `fraction` of the way from here to `lead`
-    fraction: jax.Array
-    eager: jax.Array  # values can be believed, so look beyond the first good point
-    single: jax.Array  # take the first point as it comes
-    negligible: jax.Array  # a promise too small to be worth stretching
+    base: jax.Array
+    first: jax.Array
+    single: Any
 
 
-class _Line(NamedTuple):
+class Boundary(NamedTuple):
+    """What keeps a run off a set's boundary, if f has no derivative on it."""
+
+    inner: jax.Array  # a point well inside the set
+    singular: Any  # a model has been found not to be finite
+    stranded: Any  # the last one was not
+
+
+class End(NamedTuple):
+    """An end of the bracket. Where f is not finite, or has risen, the slope is NaN."""
+
+    t: jax.Array
+    slope: jax.Array
+    point: Point
+
+
+class Search(NamedTuple):
+    """What the search found."""
+
+    point: Point
+    t: jax.Array  # the point is about x + t s
+    gain: jax.Array  # the fall of f to it, by the trapezium rule
+    fall: jax.Array  # the same, but no more than values show
+    rounding: jax.Array  # the most that it may put in the slope along t s
+    misfit: jax.Array  # m: the gradient at the end of the step, less the model's
+    kinked: jax.Array  # the slope leaps across zero between neighbouring floats
+    blocked: jax.Array  # it is still negative where f stops being finite
+    points: jax.Array  # evaluated
+
+
+class _Bracket(NamedTuple):
+    low: End
+    high: End
+    t: jax.Array  # to try next
+    misfit: jax.Array
+    inside: Any  # the end of the step is on a singular boundary
+    found: Any
     go_on: Any
-    best: Trial
-    stretch: jax.Array  # to try next
-    low: jax.Array  # the bracket around the best length
-    high: jax.Array
-    wall: wall.Wall | None  # as seen from the last point that was too far; it takes gradients
-    values: Any
-    aimed: Any = False  # the next point is just inside that wall
-    outward: Any = False  # the next point is far out along the ray
+    points: jax.Array
 
 
-def follow(
+def search(
     f: Objective,
     model: Model,
-    course: Course,
     step: Step,
-    value_at: Evaluate,
-    margin: Callable[[jax.Array], jax.Array],
-    usable: Any,
-) -> tuple[Trial, Any]:
-    """The best point along `step`, and the number of values taken.
-
-    `margin` keeps a point off a singular boundary. If f seems to be on an exponential tail toward
-    zero, as on separable data, the last point is far out along the ray through x, to see whether
-    f ever rises there.
-    """
-    x, level = model.x, jnp.maximum(jnp.abs(model.value), step.promised)
-    # On such a tail the slope along the ray is f times the margin, which is about log(1/f).
-    tail = jnp.abs(jnp.sum(model.gradient * x)) < -MARGIN * math.log(f.eps) * level
-    # A quadratic form near zero is all rounding, and so would the value on the ray be.
-    vanished = (level < f.eps * model.decrease) & (level > model.cancellation)
-    vanished &= tail & ~course.single
-
-    def attempt(c: _Line) -> _Line:
-        outward = c.outward
-        beyond = choose(outward, x * (1 / f.eps), c.stretch * (step.lead - x))
-        within = margin(between(course.base, step.lead, c.stretch))
-        point = f.layout.rounded(choose(outward | (c.stretch > 1), f.along(x, beyond), within))
-        value, gradient = value_at(point)
-        new = _judge(f, model, course, step, c, point, value, gradient)
-        endless = outward & (value <= model.value) & jnp.all(2 * jnp.abs(point) >= jnp.abs(beyond))
-        misfit = c.best.misfit
-        if f.steady:
-            misfit = jnp.fmin(misfit, misfit_at(f, model, point, value, gradient))
-        left = model.value - new.best.agreement * step.promised
-        probe = vanished & ~outward & ~new.go_on & ((left >= COLLAPSE * level) | ~new.best.verified)
-        best = new.best._replace(endless=endless, misfit=misfit)
-        return new._replace(go_on=new.go_on & ~outward, best=best, outward=probe)
-
-    zero, still = jnp.zeros((), x.dtype), no_trial(f, x, model.value, model.gradient)
-    unseen = wall.Wall(zero, zero, zero) if f.steady else None
-    start = _Line(usable, still, course.fraction, zero, zero + jnp.inf, unseen, jnp.int32(0))
-    end = long_loop(lambda c: c.go_on | c.outward, attempt, start)
-    return end.best, end.values
-
-
-def _judge(
-    f: Objective,
-    model: Model,
+    evaluate: Evaluate,
     course: Course,
-    step: Step,
-    c: _Line,
-    point: jax.Array,
-    value: jax.Array,
-    gradient: Any,
-) -> _Line:
-    """Take in the value at one length, and choose the next."""
-    t, old, first = c.stretch, c.best, c.values == 0
-    value = choose(jnp.isfinite(value), value, jnp.nan)
-    decrease, gain = model.value - value, old.value - value
-    promised = step.promised_at(t)
-    good = (promised > model.rounding) & (decrease > SUFFICIENT * promised)
-    # Rounding can leave x outside its set, and lower than any point in it. Going back costs that.
-    allowed = model.cancellation + choose(promised < 0, jnp.fmin(-promised, course.negligible), 0)
-    coarse = jnp.maximum(jnp.abs(promised), -decrease) <= allowed
-    unresolved = first & ~good & (coarse | (decrease == 0))
-    agreement = at_least(ratio(decrease, promised), 0)
-    agreement = choose(first, jnp.minimum(agreement, 2), old.agreement)
-    better = (~old.verified | (gain > model.rounding + t * t * step.blur)) & ~c.outward
-    flags = old.verified | good, unresolved, False, c.aimed
-    new = Trial(value, point, t, agreement, *flags, old.misfit, gradient)
-    best = select(better, new, old)
+    boundary: Boundary | None,
+) -> Search:
+    """The best point along `step`. Values that are not `faithful` cannot lengthen it."""
+    x, s, (base, first, single) = model.x, step.move, course
+    inner, singular = (None, jnp.array(False)) if boundary is None else boundary[:2]
+    change = f.penalty_change(x, step.x)
+    rise, model_rise, error, fastest = (
+        *sums(
+            model.gradient * s,
+            (step.image - step.residual) * s,
+            jnp.abs(s) * model.gradient_error
+            + choose(s != 0, jnp.abs(model.gradient) * model.ulp, 0),
+        ),
+        jnp.max(ratio(jnp.abs(s), jnp.abs(x) + model.ulp)),
+    )
+    slope = rise + change
+    tolerance = -CURVATURE * jnp.minimum(slope, 0) + error
+    resolution = ratio(jnp.asarray(f.eps, x.dtype), fastest)
 
-    # The length that lost becomes an end of the bracket.
-    lost = choose(better, old.stretch, t)
-    low = choose(old.verified & (lost < best.stretch), lost, c.low)
-    high = choose(lost > best.stretch, lost, c.high)
-    left, right = best.stretch - low, high - best.stretch
-    section = best.stretch + GOLDEN * choose(right > left, right, -left)
-    fitted = _fitted_length(f, step, decrease)
-    following = choose(first, fitted, choose(high < jnp.inf, section, 2 * t))
+    def end_at(t: jax.Array, c: _Bracket) -> End:
+        y = x + t * s
+        if f.is_restricted:
+            y = choose(t > 1, f.along(x, t * s), between(x, step.x, t))
+        y = choose(single, between(base, step.x, t), y)
+        if inner is not None:
+            y = choose(c.inside, off_boundary(y, inner), y)
+        y = f.layout.rounded(y)
+        value, gradient = evaluate(y)
+        along = gradient @ s + change
+        if f.is_restricted:
+            # Beyond its end the set may bend the path. At its end, the set's force may hold it.
+            beyond = (gradient @ (y - step.x) + f.penalty_change(step.x, y)) / (t - 1)
+            held = jnp.minimum(along - slope - model_rise, 0)
+            along = choose(t > 1, beyond, choose(t == 1, jnp.maximum(along, held), along))
+        if value is None:
+            value = c.low.point.value + (t - c.low.t) * (c.low.slope + along) / 2
+        sound = jnp.isfinite(along + value)
+        return End(
+            t, choose(sound, along, jnp.nan), Point(y, choose(sound, value, jnp.nan), gradient)
+        )
 
-    wanted = course.eager & (course.fraction == 1) & (step.promised > course.negligible)
-    double = (t >= 2) & (gain > DIMINISHED * decrease)
-    refine = (high - low > NARROW * best.stretch) & (step.damped_share > POOR_MODEL)
-    improve = wanted & choose(first, fitted != 1, choose(high < jnp.inf, refine, double))
-    retreat = ~unresolved & course.eager & (t > SHORTEST)
-    go_on = choose(best.verified, improve, retreat)
-    following = choose(best.verified, following, BACKTRACK * t)
-    line = _Line(go_on, best, following, low, high, c.wall, c.values + 1)
-    if c.wall is not None:
-        line = _toward_wall(model, step, line, new, course.eager & ~unresolved)
-    return line._replace(go_on=line.go_on & ~course.single & (c.values < MOST_VALUES))
+    def narrow(c: _Bracket) -> _Bracket:
+        new = end_at(c.t, c)
+        t, finite = new.t, ~jnp.isnan(new.slope)
+        ceiling = model.value + SUFFICIENT * jnp.minimum(t, 1) * slope + model.value_error
+        low_enough = new.point.value <= ceiling
+        if not f.oracle.has_value:
+            low_enough = finite
+        found = low_enough & (jnp.abs(new.slope) <= tolerance) | single & finite
+        longest = c.inside & (t == TO_BOUNDARY) | jnp.logical_not(f.faithful) & (t == 1)
+        found |= longest & low_enough & (new.slope < 0)
+        new = new._replace(slope=choose(low_enough | (new.slope > tolerance), new.slope, jnp.nan))
+        falls = found | (new.slope < 0)
+        low, high, old = select(falls, (new, c.high, c.low[:2]), (c.low, new, c.high[:2]))
+        following = _next_length(low, high, new, *old, c.points)
+        retreat = (inner is not None) & (t == 1) & ~finite
+        misfit = new.point.gradient - model.gradient - t * step.image
+        collapsed = high.t - low.t <= resolution + f.eps * low.t
+        go_on = ~found & ~single & ~collapsed & (low.t < 1 / f.eps) & (c.points < MOST_POINTS)
+        return _Bracket(
+            low,
+            high,
+            choose(retreat, TO_BOUNDARY, following),
+            choose(finite & (c.points == c.inside * ~singular), misfit, c.misfit),
+            c.inside | retreat,
+            found,
+            go_on,
+            c.points + 1,
+        )
+
+    zero = jnp.zeros_like(slope)
+    low = End(zero, slope, Point(x, model.value, model.gradient))
+    high, unknown = low._replace(t=zero + jnp.inf, slope=zero + jnp.nan), jnp.full_like(x, jnp.inf)
+    first = choose(singular & ~single, TO_BOUNDARY, first)
+    start = _Bracket(
+        low, high, first, unknown, singular, False, model.finite & f.live, jnp.int32(0)
+    )
+    low, high, _, misfit, _, found, _, points = long_loop(lambda c: c.go_on, narrow, start)
+
+    # Across a leap of the slope, the far side has the curvature that the next model needs.
+    leap = ~found & ~single & (high.slope > 0)
+    end = select(leap & (high.point.value <= model.value), high, low)
+    gain = -low.t * (slope + jnp.minimum(low.slope, 0)) / 2
+    blocked = ~found & jnp.isnan(high.point.value)
+    fall = jnp.clip(model.value - end.point.value + model.value_error, 0, jnp.abs(gain))
+    return Search(end.point, end.t, gain, fall, end.t * error, misfit, leap, blocked, points)
 
 
-def _toward_wall(model: Model, step: Step, c: _Line, tried: Trial, wanted: jax.Array) -> _Line:
-    """`c`, aimed just inside a wall if it has met one, however short that makes the step."""
-    assert c.wall is not None
-    t, found = tried.stretch, c.best.verified
-    far = (t > c.best.stretch) | ~found
-    fitted = wall.fit(model, step, tried)
-    seen = wall.Wall(*(choose(far, new, old) for new, old in zip(fitted, c.wall, strict=True)))
-    ahead = wall.lies_beyond(seen, model, step, c.best) & (seen.rest < c.high)
-    behind = (seen.foot > 0) & (seen.rest > 0) & (seen.rest < t)
-    aimed = wanted & choose(found, ahead, behind)
-    go_on = aimed | c.go_on & ~(found & c.best.walled)
-    aimed &= found | (seen.rest < c.stretch)
-    stretch = choose(aimed, seen.rest, c.stretch)
-    return c._replace(go_on=go_on, stretch=stretch, wall=seen, aimed=aimed)
+def _next_length(low: End, high: End, new: End, t: jax.Array, slope: jax.Array, points: Any) -> Any:
+    """`new` has replaced an end with this `t` and `slope`. A secant on one side suits a wall."""
+    one_side = ~jnp.isnan(slope)
+    t, slope = choose(one_side, t, low.t), choose(one_side, slope, low.slope)
+    secant = new.t - new.slope * ratio(jnp.abs(new.t - t), jnp.abs(new.slope - slope), jnp.inf)
+    power = (points + 1).astype(t.dtype)
+    longer = jnp.fmin(secant, low.t * EXPANSION ** jnp.minimum(power, 5))
+    longer = choose(jnp.abs(new.slope) > jnp.abs(slope) / 2, jnp.maximum(longer, 2 * low.t), longer)
+
+    width = high.t - low.t
+    # Where the tangents at the two ends meet: exact for a kink, and inside a wall.
+    fall = low.point.value - high.point.value + high.slope * width
+    tangents = low.t + ratio(fall, high.slope - low.slope)
+    middle = choose(high.t > 4 * low.t, jnp.sqrt(low.t) * jnp.sqrt(high.t), low.t + width / 2)
+    middle = choose(low.t > 0, middle, high.t * SHRINKING ** jnp.minimum(power, 5))
+
+    def inside(t: jax.Array) -> jax.Array:
+        return (t > low.t) & (t < high.t)
+
+    secant = choose(one_side, secant, jnp.maximum(secant, low.t + SHRINKING * width))
+    guess = choose(inside(secant), secant, tangents)
+    bisect = ~inside(guess) | (points % 3 == 2)  # so that the bracket shrinks whatever f is
+    return choose(high.t == jnp.inf, longer, choose(bisect, middle, guess))
 
 
-def _fitted_length(f: Objective, step: Step, decrease: jax.Array) -> jax.Array:
-    """Where the cubic with the model's slope and curvature, and this decrease, is least; ≤ 2.
-
-    The slope that a set or a kink balances at the end of the step is of no use beyond it.
-    """
-    slope, cubic = step.slope, 3 * (step.promised - decrease)
-    if f.is_restricted:
-        free = step.curvature + step.damping * step.length
-        slope = jnp.minimum(slope, jnp.maximum(free, step.curvature + cubic))
-    half = step.curvature / (2 * slope)
-    exponent = -jnp.round(GRID * jnp.log2(half + jnp.sqrt(half * half + cubic / slope))) / GRID
-    return choose(exponent < 1, jnp.exp2(exponent), 2)
+def off_boundary(x: jax.Array, inner: jax.Array) -> jax.Array:
+    """`x`, just so far toward `inner` that it neither rounds nor underflows onto a boundary."""
+    eps, way = float(jnp.finfo(x.dtype).eps), inner - x
+    margin = eps * (eps * jnp.abs(way) + jnp.abs(x))
+    return x + jnp.minimum(jnp.maximum(way, -margin), margin)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import choose, loop
 from extranewton_jax.linalg.curvature import Curvature, Operator
-from extranewton_jax.linalg.vectors import probe, sums
+from extranewton_jax.linalg.vectors import probe, ratio, sums
 
 NEAR_ZERO = 1e-4
 """An unknown that is still at zero is given the size at which its slope gains this share of f."""
@@ -29,7 +29,7 @@ def local_scale(
 ) -> jax.Array:
     """The Hessian's diagonal or, where f is straighter, what keeps a step to the unknown's size."""
     slope = jnp.abs(gradient)
-    return jnp.maximum(diagonal, slope / (extent + NEAR_ZERO * height / slope))
+    return jnp.maximum(diagonal, ratio(slope, extent + NEAR_ZERO * ratio(height, slope)))
 
 
 def blended(old: jax.Array, scale: jax.Array, extent: jax.Array, count: jax.Array) -> jax.Array:
@@ -44,7 +44,7 @@ def blended(old: jax.Array, scale: jax.Array, extent: jax.Array, count: jax.Arra
     return choose(old > 0, (1 - share) * growth * old + share * scale, scale)
 
 
-def completed(scale: jax.Array, size: jax.Array, height: jax.Array) -> jax.Array:
+def positive(scale: jax.Array, size: jax.Array, height: jax.Array) -> jax.Array:
     """`scale`, made positive from their `size` for the unknowns on which f has not depended."""
     limits = jnp.finfo(scale.dtype)
     known = choose(scale > 0, scale, height / choose(size > 0, size * size, 1))

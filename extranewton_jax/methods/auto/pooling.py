@@ -1,11 +1,15 @@
-"""A running mean of noisy dense Hessians."""
+"""A running mean of noisy dense Hessians, for an oracle whose gradients are clean."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.closures import constant
+from extranewton_jax.base.control import all_finite, select
+from extranewton_jax.linalg.curvature import Dense
 from extranewton_jax.linalg.vectors import hypot, norm, probe, ratio
+from extranewton_jax.methods.auto.moments import mix
 from extranewton_jax.methods.objective import Objective
 
 MEMORY = 0.8
@@ -28,7 +32,7 @@ def start(x: jax.Array) -> Pool:
     return Pool(jnp.zeros((x.size, x.size), x.dtype), zero, zero)
 
 
-def weigh(
+def _weigh(
     f: Objective, pool: Pool, sample: jax.Array, x: jax.Array, key: jax.Array, metric: jax.Array
 ) -> Pool:
     """Set the share of a new sample: all, unless its news is small beside its noise.
@@ -36,7 +40,7 @@ def weigh(
     The noise is measured by one product with an independent sample at the same point.
     """
     diagonal = jnp.abs(jnp.diagonal(sample))
-    root = jnp.sqrt(jnp.where((pool.weight == 0) & (diagonal > 0), diagonal, metric))
+    root = jnp.sqrt(jnp.where(metric > 0, metric, jnp.where(diagonal > 0, diagonal, 1)))
     v = probe(x) / root
     image = sample @ v / root
     spread = norm(image - f.product(x, v, jax.random.fold_in(key, 1)) / root)
@@ -48,7 +52,11 @@ def weigh(
     return Pool(pool.matrix, jnp.where((noise == 0) | (pool.weight == 0), 1, weight), noise)
 
 
-def add(pool: Pool, sample: jax.Array) -> Pool:
-    """Mix in a sample at the pool's weight; one that is not finite is left out."""
-    mixed = jnp.where(pool.weight >= 1, sample, pool.matrix + pool.weight * (sample - pool.matrix))
-    return pool._replace(matrix=jnp.where(jnp.isfinite(sample).all(), mixed, pool.matrix))
+def add(
+    f: Objective, pool: Pool, sample: Dense, x: jax.Array, key: jax.Array, metric: jax.Array
+) -> tuple[Pool, Dense]:
+    """The pool with a sample in it, and its mean. A sample that is not finite passes through."""
+    new = constant(lambda: _weigh(f, pool, sample.matrix, x, key, metric))
+    mean = mix(pool.matrix, sample.matrix, new.weight)
+    new = new._replace(matrix=jax.lax.stop_gradient(mean))
+    return select(all_finite(new), new, pool), Dense(mean, sample.convex)

@@ -1,0 +1,177 @@
+"""The default under gradient noise: its gap beside the statistical limit, and its error bars.
+
+python -m experiments.streams [DRAWS] [FIRST SEED]
+
+Each draw is a regression on 4,000 rows, seen in batches, after a random linear change of the
+unknowns, a factor on f and a constant added to it. NumPy finds its minimiser, H and Σ.
+"""
+
+import functools
+import itertools
+import sys
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import special
+
+import extranewton_jax as xn
+
+ROWS, BATCH, STEPS, PATIENCE = 4000, 16, 1000, 4000
+SIZES = (2, 8, 25)
+DECADES = {"float64": 8, "float32": 3}  # of the condition number
+SETTINGS = list(itertools.product(("pure", "optax"), DECADES))
+# The loss of a prediction z for a target y, and its first and second derivatives.
+LOSSES = [
+    (lambda xp, z, y: (z - y) ** 2 / 2, lambda z, y: (z - y, 1 + 0 * z)),
+    (
+        lambda xp, z, y: xp.logaddexp(0, z) - y * z,
+        lambda z, y: (special.expit(z) - y, special.expit(z) * special.expit(-z)),
+    ),
+    (lambda xp, z, y: xp.exp(z) - y * z, lambda z, y: (np.exp(z) - y, np.exp(z))),
+    (
+        lambda xp, z, y: xp.sqrt(1 + (z - y) ** 2),
+        lambda z, y: ((z - y) / np.hypot(1, z - y), np.hypot(1, z - y) ** -3),
+    ),
+]
+# Its loss, how its targets are drawn, and the distance of a far start.
+FAMILIES = {
+    "least squares": (0, lambda rng, z: z + rng.normal(size=ROWS), 1000),
+    "heavy tails": (0, lambda rng, z: z + rng.standard_t(3, ROWS), 1000),
+    "logistic": (1, lambda rng, z: rng.random(ROWS) < special.expit(z), 30),
+    "rare features": (1, lambda rng, z: rng.random(ROWS) < special.expit(z), 30),
+    "Poisson": (2, lambda rng, z: rng.poisson(np.exp(z)), 3),
+    "pseudo-Huber": (3, lambda rng, z: z + rng.standard_cauchy(ROWS), 100),
+}
+
+
+class Outcome(NamedTuple):
+    label: str
+    status: xn.Status  # after `STEPS`
+    ratio: float  # of the gap then to the statistical limit
+    estimated: float  # the estimate of that gap, over the limit
+    covered: float  # the share of the unknowns whose 95% interval holds the truth
+    stopped: bool  # whether a second run, with a tolerance, stopped by itself
+    within: bool  # and its gap was under that tolerance
+
+
+def loss(x, batch, kind, height, constant):
+    rows, y = batch
+    branches = [functools.partial(f, jnp) for f, _ in LOSSES]
+    return height * jax.lax.switch(kind, branches, rows @ x, y).mean() + constant
+
+
+def _batch(data, key):
+    rows = jax.random.randint(key, (BATCH,), 0, ROWS, "int32")
+    return data[0][rows], data[1][rows]
+
+
+@jax.jit
+def pure(start, data, args, decay, key, atol, steps):
+    def sample(x, key):
+        return loss(x, _batch(data, key), *args) + decay / 2 * x @ x
+
+    result = xn.minimize(xn.oracles.stochastic(sample), start, None, key, 0.0, steps, atol=atol)
+    return result.params, result.status, result.gap_estimate, result.covariance
+
+
+@jax.jit
+def chained(start, data, args, decay, key, atol, steps):
+    last = xn.transforms.auto_extra_newton(tol=0.0, atol=atol)
+    opt = optax.chain(optax.add_decayed_weights(decay), last)
+
+    def value_fn(x, batch):
+        return loss(x, batch, *args)
+
+    def call(c):
+        x, state, i = c
+        batch = _batch(data, jax.random.fold_in(key, i))
+        grads = jax.grad(value_fn)(x, batch)
+        updates, state = opt.update(grads, state, x, value_fn=value_fn, batch=batch)
+        return optax.apply_updates(x, updates), state, i + 1
+
+    def go_on(c):
+        return (xn.error_estimate(c[1]).status == xn.Status.OK) & (c[2] < 2 * steps)
+
+    state = jax.lax.while_loop(go_on, call, (start, opt.init(start), jnp.int32(0)))[1]
+    error = xn.error_estimate(state)
+    return xn.transforms.eval_params(state), error.status, error.gap, error.covariance
+
+
+def _solved(kind, X, y, decay):
+    """The minimiser by Newton's method, and tr(H⁻¹Σ) for one row."""
+    x = np.zeros(X.shape[1])
+    for step in range(60):
+        first, second = LOSSES[kind][1](X @ x, y)
+        H = X.T * second @ X / ROWS + decay * np.eye(len(x))
+        x -= min(0.05 * (step + 1), 1) * np.linalg.solve(H, first @ X / ROWS + decay * x)
+    return x, np.trace(np.linalg.solve(H, np.atleast_2d(np.cov(X.T * first))))
+
+
+def draw(seed, size, form, dtype):
+    """Solve one random stream for a fixed number of steps, and again to a tolerance."""
+    rng, name = np.random.default_rng([seed, size]), list(FAMILIES)[seed % len(FAMILIES)]
+    kind, targets, far = FAMILIES[name]
+    Z = rng.normal(size=(ROWS, size))
+    if name == "rare features":
+        Z *= rng.random((ROWS, size)) < np.geomspace(1, 0.02, size)
+    y = targets(rng, Z @ rng.normal(size=size) / size**0.5).astype(dtype)
+    condition, height = 10 ** rng.uniform(0, DECADES[dtype]), 10 ** rng.uniform(-4, 4)
+    rotation = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    change = np.geomspace(1, condition**-0.5, size)[:, None] * rotation
+    X, decay = (Z @ change).astype(dtype), rng.choice([0, 1e-2 / condition])
+    best, noise = _solved(kind, X.astype(float), y.astype(float), decay)
+    distance = rng.choice([0, 1, far])
+    start = best + distance * np.linalg.solve(change, rng.normal(size=size)) / size**0.5
+
+    def gap(x):
+        values = [
+            LOSSES[kind][0](np, X @ v, y).mean() + decay / 2 * v @ v
+            for v in (np.asarray(x, float), best)
+        ]
+        return height * (values[0] - values[1])
+
+    cast, limit = np.dtype(dtype).type, height * noise / (4 * BATCH * STEPS)
+    args = kind, cast(height), cast(height * rng.choice([0, -1, 100]))
+    inputs = start.astype(dtype), (X, y), args, cast(height * decay)
+    solve, keys = {"pure": pure, "optax": chained}[form], jax.random.split(jax.random.key(seed))
+    x, status, estimate, covariance = solve(*inputs, keys[0], cast(0), STEPS)
+    covered = np.mean(np.abs(x - best) <= 1.96 * np.sqrt(np.diag(covariance)))
+    atol = cast(limit * 10 ** rng.uniform(0.5, 2))
+    end, ending, *_ = solve(*inputs, keys[1], atol, PATIENCE)
+    label = f"{name}, seed {seed}, {size} unknowns, {form}, {dtype}, distance {distance}"
+    stop = bool(ending == xn.Status.CONVERGED), bool(gap(end) <= atol)
+    return Outcome(label, xn.Status(int(status)), gap(x) / limit, estimate / limit, covered, *stop)
+
+
+def summary(outcomes):
+    """Gaps are over the limit. `within` is a share of the runs that stopped."""
+    ratios, stopped = [o.ratio for o in outcomes], [o.within for o in outcomes if o.stopped]
+    return {
+        "median gap": np.median(ratios),
+        "mean gap": np.mean(ratios),
+        "gap over its estimate": np.mean([o.ratio / o.estimated for o in outcomes]),
+        "covered": np.mean([o.covered for o in outcomes]),
+        "stopped": len(stopped) / len(outcomes),
+        "within": np.mean(stopped),
+    }
+
+
+def main(draws="300", first="0"):
+    jax.config.update("jax_enable_x64", True)
+    cases = list(itertools.product(SIZES, SETTINGS))
+    each, outcomes = -(-int(draws) // len(cases)), []
+    for number, (size, setting) in enumerate(cases):
+        seeds = range(int(first) + number * each, int(first) + (number + 1) * each)
+        outcomes += [draw(seed, size, *setting) for seed in seeds]
+    print("| draws |", " | ".join(summary(outcomes)), "|")
+    for group in (*FAMILIES, "pure", "optax", *DECADES, ""):
+        row = summary([o for o in outcomes if group in o.label]).values()
+        print(f"| {group or 'all'} |", " | ".join(f"{v:.2f}" for v in row), "|")
+    print("Worst:", max(outcomes, key=lambda o: o.ratio))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,110 @@
+"""Signs that f is not convex, or has no minimiser. They overrule the estimate of the gap."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax.base.control import choose, when
+from extranewton_jax.base.types import Status
+from extranewton_jax.linalg.curvature import Operator
+from extranewton_jax.linalg.vectors import probe, sums
+from extranewton_jax.methods.auto.line import Evaluate, Search
+from extranewton_jax.methods.auto.model import Model
+from extranewton_jax.methods.auto.step import Gap, Step
+from extranewton_jax.methods.auto.stopping import WITNESSES
+from extranewton_jax.methods.objective import Objective
+
+VAST = 0.4
+"""An unknown or a value is past all use at this power of the largest float: its square is near."""
+FADING = 4.0
+"""Under −log x, curvature falls by this whenever x doubles."""
+
+
+class Shape(NamedTuple):
+    """What has been seen of f so far."""
+
+    negative: Any  # a Hessian was indefinite
+    sloped: Any  # f fell along a direction with no curvature, by more than its rounding
+
+
+def resolved(f: Objective) -> float:
+    """Curvature under this share of the metric may be rounding, whatever its sign."""
+    return f.layout.eps**0.5
+
+
+def escapes(model: Model, step: Step, last_diagonal: jax.Array) -> jax.Array:
+    """Whether an unknown doubles while its curvature fades, so that no model sees far enough."""
+    fading = (last_diagonal > FADING * model.diagonal) | (model.history.count == 1)
+    return jnp.any(fading & (jnp.abs(step.x) > 2 * jnp.abs(model.x)))
+
+
+def is_concave(f: Objective, model: Model, step: Step, stationary: Any) -> Any:
+    """Whether the Hessian is indefinite. At a saddle, a solve by products has no slope to follow."""
+    seen, hessian = step.indefinite >= resolved(f), model.hessian
+    if not isinstance(hessian, Operator) or hessian.convex or f.is_restricted:
+        return seen
+
+    def look(_: Any) -> Any:
+        solve = hessian.inverse(resolved(f) * model.metric)
+        return solve(jnp.sqrt(model.metric) * probe(model.x), 1e-3).concavity > 0
+
+    return when(stationary & ~seen, look, seen)
+
+
+def review(
+    f: Objective,
+    last: Shape,
+    status: jax.Array,
+    model: Model,
+    step: Step,
+    gap: Gap,
+    found: Search,
+    evaluate: Evaluate,
+    goal: jax.Array,
+) -> tuple[jax.Array, Shape, Any]:
+    """The status, overruled if need be; the shape; and whether this Hessian is indefinite."""
+    x, history, converged = model.x, model.history, status == Status.CONVERGED.value
+    travel, vast = x - history.origin, float(jnp.finfo(x.dtype).max) ** VAST
+    curvature, spread, slope, level_unknowns, vast_unknowns = sums(
+        step.image * step.move,
+        model.diagonal * travel * travel,
+        model.gradient * travel,
+        ((model.scale * history.extent**2 <= goal) & (travel != 0)).astype(x.dtype),
+        (jnp.abs(found.point.x) > vast).astype(x.dtype),
+    )
+    concave = is_concave(f, model, step, converged)
+    sloped = (curvature < gap.predicted / 2) & (gap.predicted > model.value_error)
+    shape = Shape(last.negative | concave, last.sloped | sloped)
+
+    # Down a trough, the run ends where the rounding of the walls outgrows the slope.
+    plunged = f.eps**0.25 * model.decrease > jnp.abs(history.first_value)
+    lost = last.sloped & plunged & (8 * f.eps * spread > model.decrease)
+    overflows = (vast_unknowns > 0) | (found.point.value < -vast)
+    unbounded = lost & (slope < -model.decrease / 2) | _vanishes(f, model, gap, evaluate)
+    if f.is_random:
+        unbounded &= history.count > WITNESSES
+    unbounded |= overflows & (model.decrease > 0) & (found.point.value < model.value)
+    if f.constraint is not None:
+        unbounded &= f.constraint.support_flat(-model.gradient, f.layout) == jnp.inf
+
+    plateau = shape.negative & (level_unknowns > 0)
+    status = choose(converged & (plateau | lost), Status.STALLED.value, status)
+    status = choose(converged & concave, Status.NONCONVEX.value, status)
+    return choose(unbounded, Status.UNBOUNDED.value, status), shape, concave
+
+
+def _vanishes(f: Objective, model: Model, gap: Gap, evaluate: Evaluate) -> Any:
+    """Whether f falls toward 0 along the ray through x, as a classifier's does on separable data."""
+    if not f.oracle.has_value:
+        return False
+    slope, spent = model.gradient @ model.x, jnp.abs(model.value) + gap.predicted
+    exponential = (slope < 0) & (slope > 8 * jnp.log(f.eps) * gap.predicted)
+
+    def far_out(_: Any) -> Any:
+        far = model.x / f.eps
+        y = f.along(model.x, far)
+        value = evaluate(y)[0]
+        return (value >= 0) & (value <= model.value) & jnp.all(2 * jnp.abs(y) >= jnp.abs(far))
+
+    return when(exponential & (spent < f.eps * model.decrease), far_out, jnp.array(False))
