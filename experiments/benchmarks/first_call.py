@@ -18,19 +18,21 @@ BFGS_TOLERANCE = 1e-6  # Its steps take under 1% of its first call, so a looser 
 X, Y = races.correlated(200, SIZE)
 START = np.full(SIZE, 1 / SIZE)
 
-# name: (our set, its bounds, whether the entries sum to 1)
+ROWS = np.random.default_rng(0).normal(size=(20, SIZE))
+ONES = optimize.LinearConstraint(np.ones(SIZE), 1, 1)
+
+# name: (our set, its bounds, its rows)
 SETS = {
-    "no set": (None, (-np.inf, np.inf), False),
-    "a box": (xn.sets.Box(-BOUND, BOUND), (-BOUND, BOUND), False),
-    "a simplex": (xn.sets.Simplex(), (0, np.inf), True),
+    "no set": (None, (-np.inf, np.inf), []),
+    "a box": (xn.sets.Box(-BOUND, BOUND), (-BOUND, BOUND), []),
+    "a simplex": (xn.sets.Simplex(), (0, np.inf), [ONES]),
+    "20 rows": (
+        xn.sets.Polyhedron(ROWS, None, 1.0),
+        (-np.inf, np.inf),
+        [optimize.LinearConstraint(ROWS, ub=1)],
+    ),
 }
-# (with a set, inside the user's jit): (required, aim)
-LIMITS = {
-    (False, False): (3, 1.5),
-    (True, False): (5, 2),
-    (False, True): (4, None),
-    (True, True): (7, None),
-}
+LIMITS = {False: (3, 1.5), True: (6, 3)}  # with a set: (target, aim)
 
 
 def new_function():
@@ -38,7 +40,7 @@ def new_function():
     return lambda x, _=None: jnp.mean(jax.nn.softplus(-Y * (X @ x))) + L2 / 2 * x @ x
 
 
-def judge(bounds, sums_to_one):
+def judge(bounds, rows):
     """The miss of an answer, against SciPy's minimum over the same set."""
     value = functools.partial(peers.logistic_value, X, Y, L2)
     best = optimize.minimize(
@@ -47,13 +49,15 @@ def judge(bounds, sums_to_one):
         jac=lambda x: X.T @ (-Y * special.expit(-Y * (X @ x))) / len(Y) + L2 * x,
         method="SLSQP",
         bounds=[bounds] * SIZE,
-        constraints=[optimize.LinearConstraint(np.ones(SIZE), 1, 1)] * sums_to_one,
+        constraints=rows,
         options={"ftol": 1e-15, "maxiter": 1000},
     ).fun
 
     def miss(x):
         x = np.asarray(x)
-        outside = max(np.abs(x - np.clip(x, *bounds)).max(), sums_to_one * abs(x.sum() - 1))
+        outside = max(
+            [np.abs(x - np.clip(x, *bounds)).max(), *(-np.min(r.residual(x)) for r in rows)]
+        )
         return max(abs(value(x) - best) / (value(START) - best) / GAP, outside / FEASIBLE)
 
     return miss
@@ -83,7 +87,7 @@ def bfgs():
 
 
 def first_calls(inside_jit):
-    """With no set, a box and a simplex, each beside optimistix's BFGS with no set."""
+    """With each of the sets, beside optimistix's BFGS with no set."""
     peer, where = "optimistix BFGS", " inside a jit" * inside_jit
     calls = {peer: compiling(bfgs)}
     misses = {name: judge(*SETS[name][1:]) for name in SETS}
@@ -92,5 +96,5 @@ def first_calls(inside_jit):
     found = in_turn(calls, misses | {peer: misses["no set"]}, ROUNDS)
     assert found[peer][1] <= 1, "BFGS is short of the target"
     for name, (constraint, *_) in SETS.items():
-        limits = LIMITS[constraint is not None, inside_jit]
+        limits = LIMITS[constraint is not None]
         yield Line(f"first call{where}, {name}", *found[name], peer, found[peer][0], *limits)

@@ -87,7 +87,7 @@ def with_l2(name):
     def ours():
         return xn.minimize(xn.problems.logistic(X, y, L2), np.zeros(X.shape[1])).params
 
-    yield contest(f"{name}, l2 = {L2:g}", ours, rivals, miss, required=0.7, aim=0.33)
+    yield contest(f"{name}, l2 = {L2:g}", ours, rivals, miss, required=0.6, aim=0.25)
 
 
 def l1_peers(X, y, weights):

@@ -117,7 +117,7 @@ def _minimize(
     fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
     state, info = fixed(*jax.lax.stop_gradient(inputs))
     x, c, error = method.answer(state.carry), state.carry.newton, estimate.of(state)
-    gradient = choose(c.history.count > 0, c.point.gradient, jnp.nan)
+    gradient = choose(c.history.models > 0, c.point.gradient, jnp.nan)
     bound = constant(lambda: _gap_bound(f, x, gradient, c))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
     attach: Any = _lazily if is_concrete(solve) else _implicit

@@ -105,6 +105,11 @@ def _panel(
         ends = np.array([max(x[-1] / 10, 1), max(x[-1], 1)])
         guide = 5 * np.interp(ends[0], x, gaps.mean(0)) * (ends / ends[0]) ** theory
         entries[f"theorem: {theory:g}"] = axes.plot(ends, guide, ":", color="#1f5fd0", lw=2)[0]
+    for limit in dict.fromkeys(one.limit for one in members if one.limit):
+        one = next(one for one in members if one.limit == limit)
+        x, drawn = (one.cost(one.runs[0], name)[1:] for name in (unit, "gradient_calls"))
+        entries["statistical limit"] = axes.plot(x, limit / drawn, color="#1f5fd0", lw=2.5)[0]
+        shown += [limit / drawn.max(initial=1)]
     axes.set_ylim(min(shown) / 2, max(shown) * 2)
     if log_x:  # Linear from 0 to 1, so that a method that ends in one step still draws a line.
         axes.set_xscale("symlog", linthresh=1, linscale=0.25)

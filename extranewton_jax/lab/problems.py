@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from extranewton_jax import oracles, penalties, problems, sets
-from extranewton_jax.base.checks import check_count
+from extranewton_jax import oracles, problems, sets
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.base.types import Params
 from extranewton_jax.lab import _user_code, data, optimum
 from extranewton_jax.lab._schema import Table, bind, choose, parameters, within
 from extranewton_jax.lab.config import Config, ProblemSpec, own_keys
 from extranewton_jax.lab.restrictions import Restrictions
 from extranewton_jax.lab.results import tagged
+from extranewton_jax.lab.synthetic import Problem, chain, power, stream
 
 _LINEAR: dict[str, Callable[..., problems.LinearModel]] = {
     "logistic": problems.logistic,
@@ -28,27 +27,6 @@ _LINEAR: dict[str, Callable[..., problems.LinearModel]] = {
     "multinomial": problems.multinomial,
 }
 _DENSE_ENTRIES = 2**23  # Under vmap, small data is faster dense.
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the function behind `kind = "file.py:function"` returns.
-
-    Attributes:
-        oracle: An oracle, or a function of the parameters. Gaps use `oracle.objective(params)`.
-        start: The starting point, any pytree of floats.
-        optimum: f*. Without it SciPy finds f*, which it cannot do with `constraint` or `penalty`.
-        constraint: A set from `sets`.
-        gradients_per_epoch: Rows over batch size; only the unit `epochs` uses it.
-        penalty: From `penalties`. It counts towards f, and only `auto_extra_newton` takes one.
-    """
-
-    oracle: Any
-    start: Params
-    optimum: float | None = None
-    constraint: sets.Set | None = None
-    gradients_per_epoch: float = 1.0
-    penalty: penalties.Penalty | None = None
 
 
 @dataclass(frozen=True)
@@ -91,26 +69,7 @@ class Case:
             return self.find_optimum()
 
 
-def chain(dimension: int = 100) -> Problem:
-    """|x₀ − 1|³ + Σ |xᵢ − xᵢ₋₁|³, the hard case for second-order methods. x* is all ones."""
-    return Problem(oracles.exact(_chain), np.zeros(check_count("dimension", dimension)), 0.0)
-
-
-def _chain(x: jax.Array) -> jax.Array:
-    return jnp.sum(jnp.abs(jnp.diff(x, prepend=1.0)) ** 3)
-
-
-def power(dimension: int = 20, decay: float = 2.0) -> Problem:
-    """Σ i^−decay |xᵢ − x*ᵢ|³ / 3 with |x*| = 1: ill conditioned, and flat at its minimum."""
-    weights = np.arange(1.0, check_count("dimension", dimension) + 1) ** -decay
-    return Problem(oracles.exact(_power, (weights,)), np.zeros(dimension), 0.0)
-
-
-def _power(x: jax.Array, weights: jax.Array) -> jax.Array:
-    return weights @ jnp.abs(x - x.size**-0.5) ** 3 / 3
-
-
-_SYNTHETIC: dict[str, Callable[..., Problem]] = {"chain": chain, "power": power}
+_SYNTHETIC: dict[str, Callable[..., Problem]] = {"chain": chain, "power": power, "stream": stream}
 
 
 def build(config: Config) -> list[Case]:
@@ -168,7 +127,9 @@ def _case(spec: ProblemSpec, tag: str, config: Config, load: Callable[..., Any])
     if term is not None:
         if spec.radius is not None:
             raise ValueError("radius cannot be combined with l1 or polyhedron; keep one")
-        problem = dataclasses.replace(problem, optimum=None, constraint=constraint, penalty=penalty)
+        problem = dataclasses.replace(
+            problem, optimum=None, constraint=constraint, penalty=penalty, limit=None
+        )
 
     def find_optimum() -> float:
         if problem.optimum is not None:
@@ -181,7 +142,7 @@ def _case(spec: ProblemSpec, tag: str, config: Config, load: Callable[..., Any])
 
 
 def _norm_of_solution(kind: str, problem: Problem) -> float:
-    return np.size(problem.start) ** 0.5 if kind == "chain" else 1.0
+    return np.size(problem.start) ** 0.5 if kind == "chain" else {"power": 1.0}.get(kind, np.inf)
 
 
 def _linear(kind: str, X: Any, y: np.ndarray, source: data.DataSpec, quick: bool) -> Problem:
@@ -218,6 +179,8 @@ def _dressed(problem: Problem, spec: ProblemSpec) -> Problem:
         changes["oracle"] = oracles.noisy(problem.oracle, spec.sigma_g, spec.sigma_h)
     if spec.radius is not None:
         changes["constraint"] = sets.Ball(spec.radius)
+    if changes:
+        changes["limit"] = None
     if spec.start is not None:
         x, unflatten = ravel_pytree(problem.start)
         start = 5 * np.cos(np.arange(x.size) ** 2) if spec.start == "far" else np.zeros(x.size)

@@ -46,6 +46,7 @@ class Series:
 
     `runs` are those at the `chosen` value of the argument `tuned`. `trials` are those at every
     value of the grid, cut to their last points. A run stops when its gap falls to `floor`.
+    No method's mean gap stays under `limit` over the number of its gradients.
     """
 
     problem: str
@@ -64,6 +65,7 @@ class Series:
     runs: list[Run]
     trials: list[Run]
     seconds: float
+    limit: float | None = None
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Series":

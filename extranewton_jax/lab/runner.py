@@ -135,6 +135,7 @@ def _job(case: Case, entrant: Entrant, settings: Settings) -> list[Series]:
                 runs=grid[best],
                 trials=[tuning.last_point(run) for runs in grid for run in runs],
                 seconds=seconds,
+                limit=case.problem.limit,
             )
         )
     return series

@@ -1,8 +1,8 @@
 """Reconcile `value_fn` with the gradients that arrive, which a chain may have changed.
 
 The loss is tilted so that its gradient is the chain's. If the difference between the two is in
-proportion to the parameters, as under weight decay, that curvature is added too. Values are believed
-only while this model explains the whole difference.
+proportion to the parameters, as under weight decay, that curvature is added too. Values are
+believed only while this model explains the whole difference.
 """
 
 import dataclasses

@@ -42,7 +42,7 @@ def start(x: jax.Array) -> Control:
 
 def damping_for(f: Objective, c: Control, model: Model) -> jax.Array:
     """λ for this model."""
-    least = choose(f.faithful, 0, CAUTIOUS ** model.history.count.astype(c.damping.dtype))
+    least = choose(f.faithful, 0, CAUTIOUS ** model.history.models.astype(c.damping.dtype))
     return jnp.maximum(choose(c.damping > 0, c.damping, first_damping(f)), least)
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose, select
-from extranewton_jax.base.types import Status
 from extranewton_jax.linalg.vectors import ratio
+from extranewton_jax.methods.auto import stopping
 from extranewton_jax.methods.auto.model import Point
 from extranewton_jax.methods.auto.newton import Newton, Outcome
 
@@ -60,7 +60,7 @@ def checked(c: Check, newton: Newton, gradient: jax.Array) -> tuple[Check, Newto
     unsure = newton._replace(
         point=select(undone, c.base, newton.point._replace(gradient=gradient)),
         control=newton.control._replace(damping=choose(undone, raised, newton.control.damping)),
-        record=newton.record._replace(status=Status.OK.value, gap=vast, witnesses=0),
+        record=stopping.start(gradient),
         extra=newton.extra and newton.extra._replace(due=False),
     )
     newton = select(notable, unsure, newton)

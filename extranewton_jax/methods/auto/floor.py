@@ -39,7 +39,7 @@ def _measure(f: Objective, model: Model, evaluate: Evaluate) -> Floor:
     x, level = model.x, jnp.abs(model.value)
     # An unknown near 0 must move far enough to change the terms that it is added to.
     size = model.ulp / 4 + f.eps * jnp.sqrt(ratio(level, model.scale))
-    y = f.layout.rounded(f.along(x, probe(x, model.history.count) * size))
+    y = f.layout.rounded(f.along(x, probe(x, model.history.models) * size))
     (value, gradient), u = evaluate(y), y - x
     image, actual = model.hessian.apply(u), gradient - model.gradient
     r = actual - (1 - REPRESENTATION) * image

@@ -57,7 +57,7 @@ def step_size(c: Interleave) -> jax.Array:
 def after_newton(
     f: Objective, c: Interleave, model: Model, x: jax.Array, gradient: jax.Array
 ) -> Interleave:
-    """Count a Newton step that ended at `x`, with this unbalanced `gradient`; begin if it is time."""
+    """Count a Newton step to `x`, where this `gradient` is unbalanced. Begin if it is time."""
     way = x - model.history.origin
     metric = for_projection(model.metric, f.separable or not f.projects_cheaply)
     now, then, distance = sums(
@@ -75,7 +75,7 @@ def after_newton(
 def after_extra_newton(
     f: Objective, c: Interleave, model: Model, step: Step, end: Point, sound: Any
 ) -> Interleave:
-    """Average, correct and adapt. Unless all is `sound`, give up until Newton's steps stop paying again."""
+    """Average, correct and adapt. Unless all is `sound`, give up until it is time again."""
 
     def dual_norm(v: jax.Array) -> jax.Array:
         return jnp.sqrt(jnp.sum(v / c.metric * v))

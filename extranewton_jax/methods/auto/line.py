@@ -33,7 +33,7 @@ Evaluate = Callable[[jax.Array], tuple[Any, jax.Array]]
 
 
 class Course(NamedTuple):
-    """Where to start. If `single`, there is no search: the point is `first` of the way from `base`."""
+    """Where to start. If `single`, the one point tried is `first` of the way from `base`."""
 
     base: jax.Array
     first: jax.Array

@@ -55,7 +55,7 @@ def _newton(c: Newton, read: Read, has: Callable[[str], bool], name: str, x: jax
         first_value=read("newton.first_value", value),
         diagonal=read("newton.memory.diagonal", x),
         metric=read("newton.memory.shape", x),
-        count=read("newton.memory.models", history.count),
+        models=read("newton.memory.models", history.models),
     )
     return c._replace(
         history=history,

@@ -32,7 +32,7 @@ class History(NamedTuple):
     extent: jax.Array  # the largest absolute value of each unknown
     diagonal: jax.Array  # of the last Hessian
     metric: jax.Array  # 0 where f has not yet depended on the unknown
-    count: jax.Array  # of models
+    models: jax.Array
 
 
 class Model(NamedTuple):
@@ -73,18 +73,18 @@ def no_history(x: jax.Array) -> History:
 def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[Model, Any]:
     """The model at a point, and the Hessian's products that it took."""
     x, value, gradient = at
-    first_value = choose(past.count == 0, value, past.first_value)
+    first_value = choose(past.models == 0, value, past.first_value)
     decrease, extent = jnp.maximum(first_value - value, 0), jnp.maximum(past.extent, jnp.abs(x))
     height = jnp.abs(value) + decrease + jnp.sum(jnp.abs(gradient * x))
     height, size = choose(height > 0, height, 1), f.size(x, extent)
 
     guess = choose(past.diagonal > 0, past.diagonal, gradient / height * gradient)
     hessian, products = metric.with_diagonal(
-        hessian, metric.positive(guess, size, height), past.count
+        hessian, metric.positive(guess, size, height), past.models
     )
     diagonal = jnp.abs(jnp.asarray(hessian.diagonal()))
     scale = metric.local_scale(diagonal, gradient, size, height)
-    mean = metric.blended(past.metric, scale, extent, past.count + 1)
+    mean = metric.blended(past.metric, scale, extent, past.models + 1)
 
     # An unknown that tends to 0 is resolved no further than this share of where it has been.
     ulp = f.ulp(x) + f.eps**1.5 * extent
@@ -93,13 +93,18 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
     terms = jnp.abs(value) + quadratic
     slopes = jnp.sqrt(diagonal) * jnp.sqrt(terms) + jnp.abs(gradient)
     model = Model(
-        *(x, value, gradient, hessian, diagonal),
-        *(metric.positive(v, size, height) for v in (scale, mean)),
+        x,
+        value,
+        gradient,
+        hessian,
+        diagonal,
+        metric.positive(scale, size, height),
+        metric.positive(mean, size, height),
         decrease,
         ulp,
         gradient_error=rounding_level(f.layout.leaf_eps(f.eps), slopes),
         value_error=rounding_level(f.eps, terms + decrease) + linear,
         finite=all_finite(slopes),
-        history=History(past.origin, first_value, extent, diagonal, mean, past.count + 1),
+        history=History(past.origin, first_value, extent, diagonal, mean, past.models + 1),
     )
     return model, products

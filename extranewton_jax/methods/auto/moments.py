@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     scatter: jax.Array  # the mean of |xᵢ − x̄|²
     errors: jax.Array  # the mean of q: a gradient's squared error, over the usual one at its time
     peaks: jax.Array  # the root mean square of q
-    count: jax.Array  # n: the total weight over that of the last sample
+    size: jax.Array  # n: the total weight over that of the last sample
     variance: jax.Array  # s = Σw²/(Σw)²
     change: jax.Array  # the curvature of recent samples over that of H̄
 
@@ -38,13 +38,13 @@ class Moments(NamedTuple):
 def start(x: jax.Array) -> Moments:
     """No samples."""
     zero, matrix = jnp.zeros((), x.dtype), jnp.zeros((x.size, x.size), x.dtype)
-    return Moments(matrix, matrix, x, jnp.zeros_like(x), *[zero] * 4, zero + 1, zero + 1)
+    return Moments(matrix, matrix, x, jnp.zeros_like(x), zero, zero, zero, zero, zero + 1, zero + 1)
 
 
 def share(c: Moments) -> jax.Array:
     """That of the next sample, with weights t^α. For a quadratic, α = 0 and nothing is lost."""
     power = jnp.minimum(FORGETTING * jnp.abs(jnp.log(c.change)), MOST_FORGETTING)
-    return choose(c.count > 0, 1 / (c.count + 1 / (1 + power)), 1)
+    return choose(c.size > 0, 1 / (c.size + 1 / (1 + power)), 1)
 
 
 def mix(mean: jax.Array, sample: jax.Array, weight: jax.Array) -> jax.Array:
@@ -65,7 +65,7 @@ def add(
         scatter=(1 - w) * (c.scatter + w * distance**2),
         errors=mix(c.errors, q, w),
         peaks=hypot(jnp.sqrt(1 - w) * c.peaks, jnp.sqrt(w) * q),
-        count=1 / w,
+        size=1 / w,
         variance=(1 - w) ** 2 * c.variance + w * w,
     )
 
@@ -78,4 +78,4 @@ def forget(c: Moments, noise: jax.Array, distance: jax.Array, change: jax.Array)
     """
     most = jnp.maximum(SPREAD * ratio(noise, c.scatter + distance**2, jnp.inf), SHORTEST)
     change = MEMORY * c.change + (1 - MEMORY) * jnp.clip(change, 1e-2, 4)
-    return c._replace(count=jnp.minimum(c.count, most), change=change)
+    return c._replace(size=jnp.minimum(c.size, most), change=change)

@@ -164,7 +164,7 @@ def _pose(f: Objective, c: Newton, model: Model) -> tuple[Quadratic, jax.Array, 
 
 
 def _aside(f: Objective, c: Newton, model: Model, step: Step, found: line.Search) -> Newton:
-    """After the paper's iteration, or a model that is not finite, most of the state is as it was."""
+    """After the paper's iteration, or a model that is not finite, most of the state stays."""
     due = is_due(c)
     if c.extra is not None:
         sound = due & model.finite & (found.t > 0) & (step.indefinite == 0)

@@ -104,7 +104,7 @@ def _has_converged(f: Objective, c: pooled.Pooled, seen: watch.Watch, tol: Toler
     """Asked as each block ends. The goal is that of the exact regime."""
     size = jnp.minimum(jnp.abs(seen.value), jnp.maximum(-seen.rise, 0))
     goal = jnp.maximum(tol.absolute, tol.relative * size) / CONFIDENCE
-    ready = c.settled & (c.iterate.t == 1) & (c.moments.count >= 2 * WITNESSES)
+    ready = c.settled & (c.iterate.t == 1) & (c.moments.size >= 2 * WITNESSES)
     ready &= (uncertainty.samples(c.moments) >= LEAST_SAMPLES) & (watch.excess(seen) <= 0)
     if not f.is_restricted:  # M gives a lower bound on the gap, which spares a factorisation.
         ready &= c.block.noise * c.fit.variance / 2 <= goal

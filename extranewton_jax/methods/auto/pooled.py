@@ -124,7 +124,7 @@ def _length(block: Block, v: jax.Array) -> jax.Array:
 
 
 def _height(c: Pooled) -> jax.Array:
-    return c.height * jnp.sqrt(c.moments.count + 1)
+    return c.height * jnp.sqrt(c.moments.size + 1)
 
 
 def _pooled(c: Pooled, x: jax.Array, gradient: jax.Array, hessian: jax.Array) -> tuple[Pooled, Any]:
@@ -191,13 +191,13 @@ def _answered(f: Objective, c: Pooled, x: jax.Array) -> Pooled:
 
     block = block._replace(
         gamma=REACH * jnp.maximum(jnp.sqrt(block.noise * m.variance), _length(block, move)),
-        length=jnp.ceil(BLOCK * jnp.maximum(m.count / 2, BLOCK * c.steps)),
+        length=jnp.ceil(BLOCK * jnp.maximum(m.size / 2, BLOCK * c.steps)),
         way=way,
         forecast=jax.lax.stop_gradient(jnp.stack([m.gradient - leftover, image]) @ way),
         seen=jnp.zeros_like(block.seen),
     )
-    it = kernel.start(x)._replace(root=jnp.sqrt(block.noise * m.count))
-    settled = c.settled & (m.count == c.moments.count)
+    it = kernel.start(x)._replace(root=jnp.sqrt(block.noise * m.size))
+    settled = c.settled & (m.size == c.moments.size)
     return c._replace(answer=x, iterate=it, block=block, moments=m, fit=fit, settled=settled)
 
 

@@ -35,12 +35,12 @@ def resolved(f: Objective) -> float:
 
 def escapes(model: Model, step: Step, last_diagonal: jax.Array) -> jax.Array:
     """Whether an unknown doubles while its curvature fades, so that no model sees far enough."""
-    fading = (last_diagonal > FADING * model.diagonal) | (model.history.count == 1)
+    fading = (last_diagonal > FADING * model.diagonal) | (model.history.models == 1)
     return jnp.any(fading & (jnp.abs(step.x) > 2 * jnp.abs(model.x)))
 
 
 def is_concave(f: Objective, model: Model, step: Step, stationary: Any) -> Any:
-    """Whether the Hessian is indefinite. At a saddle, a solve by products has no slope to follow."""
+    """Whether the Hessian is indefinite. At a saddle, CG has no slope to lead it there."""
     seen, hessian = step.indefinite >= resolved(f), model.hessian
     if not isinstance(hessian, Operator) or hessian.convex or f.is_restricted:
         return seen
@@ -83,7 +83,7 @@ def review(
     overflows = (vast_unknowns > 0) | (found.point.value < -vast)
     unbounded = lost & (slope < -model.decrease / 2) | _vanishes(f, model, gap, evaluate)
     if f.is_random:
-        unbounded &= history.count > WITNESSES
+        unbounded &= history.models > WITNESSES
     unbounded |= overflows & (model.decrease > 0) & (found.point.value < model.value)
     if f.constraint is not None:
         unbounded &= f.constraint.support_flat(-model.gradient, f.layout) == jnp.inf
@@ -95,7 +95,7 @@ def review(
 
 
 def _vanishes(f: Objective, model: Model, gap: Gap, evaluate: Evaluate) -> Any:
-    """Whether f falls toward 0 along the ray through x, as a classifier's does on separable data."""
+    """Whether f falls toward 0 along the ray through x, as a loss does on separable data."""
     if not f.oracle.has_value:
         return False
     slope, spent = model.gradient @ model.x, jnp.abs(model.value) + gap.predicted

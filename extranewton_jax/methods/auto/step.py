@@ -1,4 +1,4 @@
-"""The regularised Newton step, the gap that it shows, and the floor that rounding puts under that."""
+"""The regularised Newton step, and the gap that it shows."""
 
 from typing import Any, NamedTuple
 

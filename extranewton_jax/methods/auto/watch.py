@@ -54,5 +54,5 @@ def compared(
 
 
 def excess(c: Watch) -> jax.Array:
-    """By how much the answer is clearly worse than the start, over `gain`; negative if it is not."""
+    """By how much the answer is clearly worse than the start, over `gain`; or a negative number."""
     return c.rise / c.gain - SIGNIFICANT * jnp.sqrt(c.variance * c.falls) - ALLOWANCE * c.variance
