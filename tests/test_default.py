@@ -98,13 +98,14 @@ def test_a_curve_fit_claims_no_plateau():
         assert not result.success or result.value < 1.001 * least.value, start
 
 
-def wall(x, weight, power):
-    return weight * jnp.abs(x[0] + x[1] - 1 / 3) ** power + (x[0] - 1) ** 2 + (x[1] + 3) ** 2
+def wall(x, kink, weight):
+    r = x[0] + x[1] - 1 / 3
+    return kink * jnp.abs(r) + weight * r * r + (x[0] - 1) ** 2 + (x[1] + 3) ** 2
 
 
 def test_a_stall_gives_the_floor_and_names_a_kink():
     kinked, stiff = (
-        xn.minimize(wall, np.array([2.3, 4]), args=args) for args in ((9.0, 1.0), (1e30, 2.0))
+        xn.minimize(wall, np.array([2.3, 4]), args=args) for args in ((9.0, 0.0), (0.0, 1e27))
     )
     assert kinked.status == stiff.status == Status.STALLED
     assert "kink here" in kinked.message

@@ -44,9 +44,8 @@ def test_a_path_of_lassos_and_elastic_nets_under_vmap(solver):
         assert found.value[k] == pytest.approx(value, rel=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:.*penalty")
 def test_l1_logistic_regression_with_a_free_intercept_in_any_units():
-    model = LogisticRegression(penalty="l1", C=1 / (40 * 0.03), solver="saga", tol=1e-12)
+    model = LogisticRegression(l1_ratio=1, C=1 / (40 * 0.03), solver="saga", tol=1e-12)
     model.set_params(max_iter=10**5, random_state=0).fit(X, Y > 1)
     for units in (np.ones(60), 10 ** np.linspace(-8, 8, 60)):
         oracle = xn.problems.logistic(X * units, 1.0 * (Y > 1), intercept=True)

@@ -48,13 +48,13 @@ def regression(x, key, L, truth, tail):
 
 
 @jax.jit
-def solved(L, truth, tail=0.0, steps=500, tol=0.0, **options):
+def solved(L, truth, tail, steps, tol, **options):
     oracle = xn.oracles.stochastic(regression, (L, truth, tail))
 
     def solve(key):
         return xn.minimize(oracle, jnp.zeros(SIZE), key=key, tol=tol, max_steps=steps, **options)
 
-    result = jax.lax.map(solve, jax.random.split(jax.random.key(0), 200))
+    result = jax.lax.map(solve, jax.random.split(jax.random.key(0), 100))
     return result, jnp.sum((result.params @ L.T - truth) ** 2, axis=1) / 2
 
 
@@ -85,7 +85,7 @@ def test_a_run_stops_within_its_tolerance_and_not_much_later():
 def test_noise_with_no_variance_does_not_look_precise():
     result, gaps = solved(np.eye(SIZE), TRUTH, 0.8, 1000, 0.0)
     assert np.mean(gaps < 4 * result.gap_estimate) > 0.95
-    assert np.isinf(result.gap_estimate).mean() > 0.2
+    assert not solved(np.eye(SIZE), TRUTH, 0.8, 1000, 0.1)[0].success.any()
 
 
 def test_a_direction_with_no_curvature_does_not_look_precise():

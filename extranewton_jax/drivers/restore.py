@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from extranewton_jax.base.types import State
 from extranewton_jax.base.leaves import is_array
 from extranewton_jax.methods.auto import migration
 from extranewton_jax.methods.auto.scheme import AutoCarry
-from extranewton_jax.transforms import ExtraNewtonState
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ def _filled(template: Any, saved: Any, where: str, halfway: Any = False) -> Any:
     entries = _entries(saved, where)
     if isinstance(template, AutoCarry) and migration.is_old(entries):
         return _migrated(template, entries, where, halfway)
-    if isinstance(template, ExtraNewtonState):
+    if isinstance(getattr(template, "run", None), State):  # The optax form counts half steps.
         step = _entries(entries.get("run"), f"{where}.run").get("step")
         halfway = _leaf(template.run.step, step, f"{where}.run.step") % 2 == 1
     names = [_name(path[0]) for path, _ in children]

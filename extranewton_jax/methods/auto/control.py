@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.methods.auto.stopping import Targets
 from extranewton_jax.base.control import at_least, choose
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods.auto import step as steps
@@ -53,10 +54,10 @@ def following(
     step: Step,
     gap: Gap,
     found: Search,
-    goal: jax.Array,
-    floor: jax.Array,
+    targets: Targets,
 ) -> Control:
     """Lower λ as far as the model has earned, and tighten solves as Eisenstat and Walker do."""
+    goal, floor = targets.goal, targets.floor
     left, limits = steps.unbalanced(model, step, found.point.gradient), jnp.finfo(goal.dtype)
     pull, s, damping = step.residual - step.image, step.move, step.damping
     curvature, length, before, after, misfit = sums(
@@ -69,7 +70,7 @@ def following(
     near = predicted <= jnp.maximum(goal, floor)
     # Near the end, what keeps the estimate up is the residual of the damped, rough solve.
     unhide = jnp.clip(EASING[1] * ratio(goal, gap.hidden), *EASING)
-    hides = near & (gap.hidden > jnp.maximum(goal, floor))
+    hides = near & (gap.hidden > jnp.maximum(goal, jnp.minimum(floor, targets.tolerable / 2)))
 
     factor = choose(f.faithful, jnp.clip(jnp.fmin(error, 1 / found.t), *EASING), CAUTIOUS)
     earned = (damping * length > MATTERS * curvature) & (found.t >= 0.5) & ~near

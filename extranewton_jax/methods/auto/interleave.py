@@ -21,8 +21,9 @@ P = 3.0
 """The exponent of the averaging weights."""
 WAIT = 30
 """Newton's steps have stopped paying when this many in a row have not halved the gradient."""
-REACH = 0.5
-"""γ over the distance covered so far, which stands in for the diameter of the set."""
+GROWTH = 2.0
+"""γ is the distance covered, which stands in for the set's diameter. When that distance has grown
+by this the method starts again, which on a bounded set it can do only so many times."""
 CAUTION = 10.0
 """sqrt(β0) over the gradient. S soon dwarfs β0, but a wild first step would take long to undo."""
 
@@ -60,14 +61,16 @@ def after_newton(
     """Count a Newton step to `x`, where this `gradient` is unbalanced. Begin if it is time."""
     way = x - model.history.origin
     metric = for_projection(model.metric, f.separable or not f.projects_cheaply)
+    metric = choose(c.gamma > 0, c.metric, metric)
     now, then, distance = sums(
         gradient / metric * gradient, c.steepest / metric * c.steepest, metric * way * way
     )
     halved = (4 * now < then) | (then == 0)
     waited = choose(halved, 0, c.waited + 1)
-    begin = (c.gamma == 0) & (waited >= WAIT) & (now > 0)
+    outgrown = jnp.sqrt(distance) > GROWTH * c.gamma
+    begin = choose(c.gamma == 0, waited >= WAIT, outgrown) & (now > 0)
     fresh = kernel.start(x)._replace(root=CAUTION * jnp.sqrt(now)), metric
-    it, metric, gamma = select(begin, (*fresh, REACH * jnp.sqrt(distance)), c[:3])
+    it, metric, gamma = select(begin, (*fresh, jnp.sqrt(distance)), c[:3])
     steepest = choose(halved, gradient, c.steepest)
     return Interleave(it._replace(average=x), metric, gamma, gamma > 0, steepest, waited)
 

@@ -24,6 +24,8 @@ EXPANSION = 4.0
 """Until the root is bracketed, the length grows by at most this, then its square, and so on."""
 SHRINKING = 0.1
 """The same for a step that is far too long."""
+BENT = 1.25
+"""Beyond the end of a step on a set, the best length is found only to within this."""
 TO_BOUNDARY = 0.99
 """The share of a step that is taken where f has no derivative on the set's boundary."""
 MOST_POINTS = 50
@@ -88,22 +90,26 @@ def search(
     evaluate: Evaluate,
     course: Course,
     boundary: Boundary | None,
+    measured: jax.Array,
 ) -> Search:
-    """The best point along `step`. Values that are not `faithful` cannot lengthen it."""
+    """The best point along `step`. Values that are not `faithful` cannot lengthen it.
+
+    `measured` is the rounding of the slope along it, or infinite if only the model's bound is known.
+    """
     x, s, (base, first, single) = model.x, step.move, course
     inner, singular = (None, jnp.array(False)) if boundary is None else boundary[:2]
     change = f.penalty_change(x, step.x)
-    rise, model_rise, error, fastest = (
+    rise, model_rise, bound, force, fastest = (
         *sums(
             model.gradient * s,
             (step.image - step.residual) * s,
-            jnp.abs(s) * model.gradient_error
-            + choose(s != 0, jnp.abs(model.gradient) * model.ulp, 0),
+            jnp.abs(s) * model.gradient_error,
+            choose(f.is_restricted & (s != 0), jnp.abs(model.gradient) * model.ulp, 0),
         ),
         jnp.max(ratio(jnp.abs(s), jnp.abs(x) + model.ulp)),
     )
     slope = rise + change
-    tolerance = -CURVATURE * jnp.minimum(slope, 0) + error
+    tolerance = -CURVATURE * jnp.minimum(slope, 0) + jnp.minimum(bound, measured) + force
     resolution = ratio(jnp.asarray(f.eps, x.dtype), fastest)
 
     def end_at(t: jax.Array, c: _Bracket) -> End:
@@ -143,6 +149,8 @@ def search(
         low, high, old = select(falls, (new, c.high, c.low[:2]), (c.low, new, c.high[:2]))
         following = _next_length(low, high, new, *old, c.points)
         retreat = (inner is not None) & (t == 1) & ~finite
+        if f.is_restricted:  # Where the set bends the path, the slope has no root.
+            found |= (low.t >= 1) & (high.t <= BENT * low.t)
         misfit = new.point.gradient - model.gradient - t * step.image
         collapsed = high.t - low.t <= resolution + f.eps * low.t
         go_on = ~found & ~single & ~collapsed & (low.t < 1 / f.eps) & (c.points < MOST_POINTS)
@@ -172,7 +180,7 @@ def search(
     gain = -low.t * (slope + jnp.minimum(low.slope, 0)) / 2
     blocked = ~found & jnp.isnan(high.point.value)
     fall = jnp.clip(model.value - end.point.value + model.value_error, 0, jnp.abs(gain))
-    return Search(end.point, end.t, gain, fall, end.t * error, misfit, leap, blocked, points)
+    return Search(end.point, end.t, gain, fall, end.t * (bound + force), misfit, leap, blocked, points)
 
 
 def _next_length(low: End, high: End, new: End, t: jax.Array, slope: jax.Array, points: Any) -> Any:

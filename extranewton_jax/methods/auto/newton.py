@@ -31,8 +31,6 @@ from extranewton_jax.methods.auto.stopping import Tolerance
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.subproblem import Quadratic, Solution, no_multipliers
 
-POLISHING = 3
-"""Steps that are still taken once the gap is small. More would only follow rounding."""
 
 
 class Newton(NamedTuple):
@@ -102,26 +100,30 @@ def iterate(
     at = Point(x, f.penalised(x, key) if has_value else c.point.value, gradient)
     model, products = build(f, at, hessian, c.history)  # (1)
     goal, (q, damping, course) = stopping.goal(f, model, tol), _pose(f, c, model)
-    like, accuracy = steps.no_step(x, damping, c.multipliers), c.control.forcing * f.path.iterative
+    like, accuracy = steps.no_step(x, damping, c.multipliers), c.control.forcing * float(f.path.iterative)
     step, gap, low = floor.solve_and_measure(
         f, model, q, like, accuracy, evaluate, is_near
     )  # (2, 3)
-    found = line.search(f, model, step, evaluate, course, c.boundary)  # (4)
+    rounding = stopping.SPREAD * (jnp.abs(low.gradient @ step.move) + low.gap)
+    rounding = choose(low.measured, rounding, jnp.inf)
+    found = line.search(f, model, step, evaluate, course, c.boundary, rounding)  # (4)
     estimate = stopping.estimate(model, gap, found)  # (5)
+    targets = stopping.targets(f, c.record, model, low, tol)
 
     # Under heavy damping a solve has not looked for negative curvature.
     searched = damping <= max(shape.resolved(f), control.first_damping(f))
     escapes = shape.escapes(model, step, c.history.diagonal)
-    least = stopping.SPREAD * low.gap + stopping.representation(model)
-    following = control.following(f, c.control, model, step, gap, found, goal, least)  # (7)
+    following = control.following(f, c.control, model, step, gap, found, targets)  # (7)
     easing = (following.damping < damping) & jnp.any(damping * model.metric > f.eps * model.scale)
     facts = {"conclusive": searched & ~escapes, "easing": easing | escapes}
-    record = stopping.judge(f, c.record, model, step, low, found, estimate, tol, **facts)  # (6)
+    record = stopping.judge(f, c.record, model, step, low, found, estimate, targets, **facts)  # (6)
     status, seen, concave = shape.review(
         f, c.shape, record.status, model, step, gap, found, evaluate, goal
     )
 
-    point, extra = select(record.witnesses > POLISHING, at, found.point), c.extra
+    # Further steps would only follow rounding, without end along a level direction.
+    point = select(record.witnesses > stopping.CONFIRMED, at, found.point)
+    following, extra = select(record.witnesses >= stopping.CONFIRMED, c.control, following), c.extra
     if extra is not None:
         left = steps.unbalanced(model, step, point.gradient)
         extra = interleave.after_newton(f, extra, model, point.x, left)
@@ -153,7 +155,7 @@ def _pose(f: Objective, c: Newton, model: Model) -> tuple[Quadratic, jax.Array, 
     x, unset = model.x, None
     q = Quadratic(model.gradient, unset, model.metric, x, jnp.zeros_like(x))  # type: ignore[arg-type]
     damping = control.damping_for(f, c.control, model)
-    newtons = q, damping, line.Course(x, jnp.ones_like(model.value), False)
+    newtons = q, damping, line.Course(x, jnp.ones_like(model.value), jnp.array(False))
     if c.extra is None:
         return newtons
     it = c.extra.iterate

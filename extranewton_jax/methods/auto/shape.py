@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Status
@@ -17,6 +18,8 @@ from extranewton_jax.methods.objective import Objective
 
 VAST = 0.4
 """An unknown or a value is past all use at this power of the largest float: its square is near."""
+RETURNS = 12
+"""Points on the way back from a plateau, each four times nearer the start than the last."""
 FADING = 4.0
 """Under −log x, curvature falls by this whenever x doubles."""
 
@@ -66,11 +69,12 @@ def review(
     """The status, overruled if need be; the shape; and whether this Hessian is indefinite."""
     x, history, converged = model.x, model.history, status == Status.CONVERGED.value
     travel, vast = x - history.origin, float(jnp.finfo(x.dtype).max) ** VAST
+    level = (model.scale * history.extent**2 <= goal) & (travel != 0)
     curvature, spread, slope, level_unknowns, vast_unknowns = sums(
         step.image * step.move,
         model.diagonal * travel * travel,
         model.gradient * travel,
-        ((model.scale * history.extent**2 <= goal) & (travel != 0)).astype(x.dtype),
+        level.astype(x.dtype),
         (jnp.abs(found.point.x) > vast).astype(x.dtype),
     )
     concave = is_concave(f, model, step, converged)
@@ -81,30 +85,45 @@ def review(
     plunged = f.eps**0.25 * model.decrease > jnp.abs(history.first_value)
     lost = last.sloped & plunged & (8 * f.eps * spread > model.decrease)
     overflows = (vast_unknowns > 0) | (found.point.value < -vast)
-    unbounded = lost & (slope < -model.decrease / 2) | _vanishes(f, model, gap, evaluate)
+    vanishes, lower = _look_around(f, model, gap, evaluate, level & converged, goal)
+    unbounded = lost & (slope < -model.decrease / 2) | vanishes
     if f.is_random:
         unbounded &= history.models > WITNESSES
     unbounded |= overflows & (model.decrease > 0) & (found.point.value < model.value)
     if f.constraint is not None:
         unbounded &= f.constraint.support_flat(-model.gradient, f.layout) == jnp.inf
 
-    plateau = shape.negative & (level_unknowns > 0)
+    plateau = (shape.negative | lower) & (level_unknowns > 0)
     status = choose(converged & (plateau | lost), Status.STALLED.value, status)
     status = choose(converged & concave, Status.NONCONVEX.value, status)
     return choose(unbounded, Status.UNBOUNDED.value, status), shape, concave
 
 
-def _vanishes(f: Objective, model: Model, gap: Gap, evaluate: Evaluate) -> Any:
-    """Whether f falls toward 0 along the ray through x, as a loss does on separable data."""
+def _look_around(
+    f: Objective, model: Model, gap: Gap, evaluate: Evaluate, level: jax.Array, goal: jax.Array
+) -> tuple[Any, Any]:
+    """Two things that no model shows, from values far away.
+
+    Whether f falls toward 0 along the ray through x, as a loss does on separable data. And whether
+    it is lower on the way back along the unknowns that have become `level`, as on a plateau.
+    """
     if not f.oracle.has_value:
-        return False
-    slope, spent = model.gradient @ model.x, jnp.abs(model.value) + gap.predicted
-    exponential = (slope < 0) & (slope > 8 * jnp.log(f.eps) * gap.predicted)
+        return False, False
+    x, slope = model.x, model.gradient @ model.x
+    spent = jnp.abs(model.value) + gap.predicted < f.eps * model.decrease
+    tail = spent & (slope < 0) & (slope > 8 * jnp.log(f.eps) * gap.predicted)
 
-    def far_out(_: Any) -> Any:
-        far = model.x / f.eps
-        y = f.along(model.x, far)
-        value = evaluate(y)[0]
-        return (value >= 0) & (value <= model.value) & jnp.all(2 * jnp.abs(y) >= jnp.abs(far))
+    def look(_: Any) -> tuple[Any, Any]:
+        back = choose(level, model.history.origin - x, 0)
+        shares = jnp.asarray(1 - 0.25 ** np.arange(1, RETURNS + 1), x.dtype)
+        moves = jnp.concatenate([x[None] / f.eps, shares[:, None] * back[None]])
 
-    return when(exponential & (spent < f.eps * model.decrease), far_out, jnp.array(False))
+        def at(move: jax.Array) -> tuple[jax.Array, Any]:
+            y = f.along(x, move)
+            return evaluate(y)[0], jnp.all(2 * jnp.abs(y) >= jnp.abs(move))
+
+        values, reached = jax.lax.map(at, moves)
+        vanishes = tail & reached[0] & (values[0] >= 0) & (values[0] <= model.value)
+        return vanishes, jnp.any(values[1:] < model.value - goal - model.value_error)
+
+    return when(tail | level.any(), look, (False, False))

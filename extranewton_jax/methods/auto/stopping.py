@@ -23,6 +23,8 @@ PATIENCE = 6
 """Steps without progress that make a stall."""
 PROGRESS = 0.8
 """Where values cannot show progress, the estimate of the gap must fall to this share."""
+CONFIRMED = 2
+"""Steps in a row that must find the gap at its floor."""
 WITNESSES = 25
 """A random oracle must agree so many times in a row: its noise may show only in rare samples."""
 
@@ -34,13 +36,22 @@ class Tolerance(NamedTuple):
     absolute: Any
 
 
+class Targets(NamedTuple):
+    """What the estimate of the gap is compared with."""
+
+    goal: jax.Array
+    floor: jax.Array  # under this it may be all rounding
+    tolerable: jax.Array  # the most that counts as a success, if it is
+    value_noise: jax.Array  # ν; one sample may by chance be 0, so half the last one counts too
+
+
 class Record(NamedTuple):
     """How the run stands."""
 
     status: jax.Array  # `OK` to go on
     gap: jax.Array
     floor: jax.Array  # under the gap, at the last measurement
-    value_noise: jax.Array  # ν; one sample may by chance be 0, so half the last one counts too
+    value_noise: jax.Array
     value_error: jax.Array  # the model's bound on that
     kinked: Any  # the slope has leapt since the last progress
     witnesses: jax.Array  # steps in a row that were close
@@ -63,7 +74,7 @@ def default_tol(f: Objective) -> float:
 
 def goal(f: Objective, model: Model, tol: Tolerance) -> jax.Array:
     """A gap that is small enough. Without values |f| is unknown, and may be 0."""
-    size = jnp.minimum(jnp.abs(model.value), model.decrease) * f.oracle.has_value
+    size = jnp.minimum(jnp.abs(model.value), model.decrease) * float(f.oracle.has_value)
     return jnp.maximum(tol.absolute, tol.relative * size) + jnp.finfo(size.dtype).tiny ** 0.75
 
 
@@ -72,14 +83,18 @@ def representation(model: Model) -> jax.Array:
     return jnp.sum(model.diagonal * model.ulp * model.ulp)
 
 
+def _misfit(model: Model, found: Search) -> jax.Array:
+    """|m|, less what rounding explains."""
+    return jnp.maximum(jnp.abs(found.misfit) - model.gradient_error - model.diagonal * model.ulp, 0)
+
+
 def estimate(model: Model, gap: Gap, found: Search) -> jax.Array:
     """Δ = δ + η + μ, where μ is what the model's error at the end of its step may conceal."""
-    excess = jnp.abs(found.misfit) - model.gradient_error - model.diagonal * model.ulp
-    misfit = jnp.sum(jnp.maximum(excess, 0) * jnp.abs(model.x))
+    misfit = jnp.sum(_misfit(model, found) * jnp.abs(model.x))
     return jnp.maximum(gap.predicted, found.gain) + gap.hidden + MISFIT * misfit
 
 
-def tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Array) -> jax.Array:
+def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Array) -> jax.Array:
     """The largest gap that counts as a success where rounding keeps the goal out of reach.
 
     That is the tolerance beside |f|; or the rounding of f, if its terms cancel; or |f| itself, if
@@ -90,17 +105,28 @@ def tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Array
         return f.eps**0.5 * (model.decrease + model.value_error) + least
     relative = jnp.maximum(tol.relative, rounding_level(f.eps, 1)) * level
     cancelled = jnp.minimum(value_noise - least, model.value_error)
-    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + choose(level <= least, least, 0)
+    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + choose(level <= least / 4, least / 4, 0)
 
 
-def _unsure_bounds(f: Objective, model: Model) -> Any:
-    """What may be gained by leaving bounds whose multipliers are no more than rounding."""
+def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
+    """Those of this model."""
+    noise = choose(floor.measured, jnp.maximum(floor.value, last.value_noise / 2), 0)
+    rounding = SPREAD * floor.gap + representation(model) / SPREAD
+    return Targets(goal(f, model, tol), rounding, _tolerable(f, model, tol, noise), noise)
+
+
+def _unsure_bounds(f: Objective, model: Model, step: Step) -> Any:
+    """What may be gained by leaving bounds whose multipliers are no more than rounding.
+
+    A step of under an ulp is lost, and with it what would have put their signs right.
+    """
     if f.constraint is None or not f.separable:
         return 0.0
     x, g = model.x, model.gradient
     held = f.project(x - jnp.sign(g) * model.ulp) == x
     unsure = held & (jnp.abs(g) < model.diagonal * model.ulp)
-    return (jnp.abs(model.value) > representation(model)) * jnp.sum(unsure * jnp.abs(g * x))
+    unsure &= (jnp.abs(model.value) > representation(model)) & jnp.all(step.move == 0)
+    return jnp.sum(choose(unsure, jnp.abs(g * x), 0))
 
 
 def judge(
@@ -111,7 +137,7 @@ def judge(
     floor: Floor,
     found: Search,
     gap: jax.Array,
-    tol: Tolerance,
+    targets: Targets,
     *,
     conclusive: Any,
     easing: Any,
@@ -120,25 +146,26 @@ def judge(
 
     The estimate counts only if it is `conclusive`. While λ is `easing`, no step is idle.
     """
-    wanted, least = goal(f, model, tol), representation(model) / SPREAD**2
-    value_noise = choose(floor.measured, jnp.maximum(floor.value, last.value_noise / 2), 0)
+    wanted, limit = targets.goal, targets.tolerable
     jump, rounding, unsolved = sums(
         floor.gradient / model.scale * floor.gradient,
         (model.gradient_error + model.diagonal * model.ulp) ** 2 / model.scale,
         jnp.abs(step.residual * model.x),
     )
     kinked = found.kinked | (jump > rounding / f.eps**0.5) | (floor.phantom > wanted)
-    limit = tolerable(f, model, tol, value_noise)
     conclusive &= (floor.phantom <= wanted) & (
-        _unsure_bounds(f, model) <= jnp.maximum(wanted, limit)
+        _unsure_bounds(f, model, step) <= jnp.maximum(wanted, limit)
     )
     # One sample of the floor may be far too low. Steps that gain nothing show it as well.
-    at_floor = (gap <= SPREAD * floor.gap + least) | (last.idle > 1) & ~kinked
+    at_floor = (gap <= targets.floor) | (last.idle > 1) & ~kinked
     close = (
         conclusive & step.solved & ~found.blocked & ((gap <= wanted) | at_floor & (gap <= limit))
     )
+    close |= (last.witnesses >= CONFIRMED) & (gap <= SPREAD * last.least_gap)
     witnesses = choose(close, last.witnesses + 1, 0)
-    converged = witnesses >= (WITNESSES if f.is_random else choose(gap <= wanted, 1, 2))
+    # One step will do if the model was right in every unknown, so that no wall ends within it.
+    borne_out = (gap <= wanted) & jnp.all(_misfit(model, found) <= jnp.abs(model.gradient) / SPREAD)
+    converged = witnesses >= (WITNESSES if f.is_random else choose(borne_out, 1, CONFIRMED))
 
     value = found.point.value
     lower = value < last.least_value - rounding_level(f.eps, jnp.abs(value))
@@ -153,12 +180,12 @@ def judge(
     return Record(
         status,
         jnp.fmin(choose(status == Status.OK.value, jnp.fmin(gap, likely), gap), vast),
-        choose(floor.measured, jnp.fmin(floor.gap + least, model.value_error), last.floor),
-        value_noise,
+        choose(floor.measured, jnp.fmin(targets.floor / SPREAD, model.value_error), last.floor),
+        targets.value_noise,
         model.value_error,
         kinked | last.kinked & ~progress,
         witnesses,
         idle,
         jnp.minimum(value, last.least_value),
-        jnp.fmin(gap, last.least_gap),
+        choose(witnesses == CONFIRMED, gap, jnp.fmin(gap, last.least_gap)),
     )
