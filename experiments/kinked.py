@@ -2,7 +2,7 @@
 
 python -m experiments.kinked
 
-The first problem served to settle the defaults. The other four were written afterwards.
+The soft maximum and the uniform fit are of the kinds that served to settle the defaults.
 """
 
 import cvxpy as cp
@@ -23,6 +23,19 @@ def soft_maximum():
     return (
         lambda x: SMOOTHING * jax.nn.logsumexp((A @ x - b) / SMOOTHING),
         np.ones(100),
+        (x, SMOOTHING * cp.log_sum_exp((A @ x - b) / SMOOTHING)),
+    )
+
+
+def uniform_fit():
+    """The least largest residual of 300 equations in 60 unknowns."""
+    rng = np.random.default_rng(15)
+    A = rng.normal(size=(300, 60))
+    b, x = A @ rng.normal(size=60) + rng.normal(size=300), cp.Variable(60)
+    A, b = np.r_[A, -A], np.r_[b, -b]
+    return (
+        lambda x: SMOOTHING * jax.nn.logsumexp((A @ x - b) / SMOOTHING),
+        np.zeros(60),
         (x, SMOOTHING * cp.log_sum_exp((A @ x - b) / SMOOTHING)),
     )
 
@@ -78,7 +91,8 @@ def enclosing_ball():
 def main():
     jax.config.update("jax_enable_x64", True)
     print("| problem | `minimize` | its Hessians | `extra_newton`, p = 3, best γ |")
-    for make in (soft_maximum, absolute_deviations, hinge, total_variation, enclosing_ball):
+    kinds = soft_maximum, uniform_fit, absolute_deviations, hinge, total_variation, enclosing_ball
+    for make in kinds:
         f, start, (x, objective) = make()
         cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
         ours = xn.minimize(f, start, max_steps=HESSIANS)

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, special
 
 import extranewton_jax as xn
+from tests.tiers import further
 
 RHO, SIZE = 1e-5, 60
 
@@ -57,10 +58,15 @@ def test_the_regret_bound_and_its_conversion_hold_along_a_run(seed):
     assert t > 20
 
 
-def test_the_default_is_no_worse_than_the_tuned_method_at_twice_the_cost():
-    """Every second Hessian is Newton's. At equal cost, rounding decides this problem."""
+@pytest.mark.parametrize("rows", [None, further(np.ones((1, SIZE)))])
+def test_the_default_is_no_worse_than_the_tuned_method(rows):
     A, b, best = problem(2)
     oracle, start = xn.oracles.exact(sharp, (A, b)), np.ones(SIZE)
+    region = None if rows is None else xn.sets.Polyhedron(rows, None, 2.0 * SIZE)
     methods = (xn.extra_newton(oracle, gamma=gamma, p=3.0) for gamma in (0.1, 1.0, 10.0))
     tuned = min(oracle.value(xn.run(method, start, None, 600).params) for method in methods)
-    assert oracle.value(best) - 1e-4 <= xn.minimize(oracle, start, max_steps=1200).value <= tuned
+    assert (
+        oracle.value(best) - 1e-4
+        <= xn.minimize(oracle, start, region, max_steps=800).value
+        <= tuned
+    )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.types import State
 from extranewton_jax.base.leaves import is_array
+from extranewton_jax.base.types import State
 from extranewton_jax.methods.auto import migration
 from extranewton_jax.methods.auto.scheme import AutoCarry
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.methods.auto.stopping import Targets
 from extranewton_jax.base.control import at_least, choose
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods.auto import step as steps
 from extranewton_jax.methods.auto.line import Search
 from extranewton_jax.methods.auto.model import Model
 from extranewton_jax.methods.auto.step import Gap, Step
+from extranewton_jax.methods.auto.stopping import Targets
 from extranewton_jax.methods.objective import Objective
 
 EASING = (1e-4, 0.1)

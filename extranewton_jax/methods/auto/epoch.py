@@ -33,8 +33,6 @@ DRIFT = 2.0
 """For a t²-weighted mean of independent errors, the gap over the square of its drift."""
 
 
-
-
 class Epoch(NamedTuple):
     """The kernel's variables, and what stands in for its γ and S."""
 
@@ -72,7 +70,10 @@ def gap(c: Epoch) -> jax.Array:
 
 def _metric(f: Objective, c: Epoch) -> jax.Array:
     seen = c.metric > 0
-    typical = jnp.exp(jnp.sum(jnp.log(choose(seen, c.metric, 1))) / jnp.maximum(jnp.sum(seen, dtype=c.metric.dtype), 1))
+    typical = jnp.exp(
+        jnp.sum(jnp.log(choose(seen, c.metric, 1)))
+        / jnp.maximum(jnp.sum(seen, dtype=c.metric.dtype), 1)
+    )
     metric = choose(seen, c.metric, typical)
     return for_projection(metric, f.separable or not f.projects_cheaply)
 
@@ -120,7 +121,9 @@ def first(
     longest = norm(jnp.sqrt(metric) * x) + jnp.sqrt(height)
     reach = choose(fresh, jnp.fmin(ratio(steepness, curvature, jnp.inf), longest), c.reach)
     drift = mix(
-        c.drift, choose(fresh | ~jnp.isfinite(curvature), c.drift, it.t.astype(x.dtype) * curvature), share(c)
+        c.drift,
+        choose(fresh | ~jnp.isfinite(curvature), c.drift, it.t.astype(x.dtype) * curvature),
+        share(c),
     )
     c = c._replace(reach=reach, drift=drift)
     step = _step_sizes(f, c, gradient, restraint)

@@ -19,7 +19,11 @@ def status(state: State) -> jax.Array:
         if s.pool is not None:  # A noisy Hessian may be indefinite though f is convex.
             excused = (verdict == Status.NONCONVEX.value) & (s.pool.noise > 0)
             verdict = choose(excused, Status.CONVERGED.value, verdict)
-        verdict = choose(s.is_noisy, choose(s.noisy.converged, jnp.int32(Status.CONVERGED), Status.OK.value), verdict)
+        verdict = choose(
+            s.is_noisy,
+            choose(s.noisy.converged, jnp.int32(Status.CONVERGED), Status.OK.value),
+            verdict,
+        )
     return choose(state.status == Status.OK.value, verdict, state.status)
 
 

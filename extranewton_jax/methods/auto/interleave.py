@@ -1,6 +1,6 @@
 """The paper's method, alternated with Newton's steps once those stop paying.
 
-It runs in a fixed metric with fixed γ and β0. Before each iteration its average X̄ is replaced by
+It runs in a fixed metric with a fixed β0. Before each iteration its average X̄ is replaced by
 the best point seen, which the paper's proof allows.
 """
 
@@ -21,9 +21,10 @@ P = 3.0
 """The exponent of the averaging weights."""
 WAIT = 30
 """Newton's steps have stopped paying when this many in a row have not halved the gradient."""
+REACH = 2.0
+"""γ over the distance covered, which stands in for the diameter of the set."""
 GROWTH = 2.0
-"""γ is the distance covered, which stands in for the set's diameter. When that distance has grown
-by this the method starts again, which on a bounded set it can do only so many times."""
+"""γ follows that distance only in leaps of this, so on a bounded set it is fixed in the end."""
 CAUTION = 10.0
 """sqrt(β0) over the gradient. S soon dwarfs β0, but a wild first step would take long to undo."""
 
@@ -37,6 +38,7 @@ class Interleave(NamedTuple):
     due: Any  # this iteration is the paper's
     steepest: jax.Array  # the gradient when it last halved
     waited: jax.Array  # Newton's steps since then
+    gain: jax.Array  # of the last of them
 
 
 def applies(f: Objective) -> bool:
@@ -47,7 +49,7 @@ def applies(f: Objective) -> bool:
 def start(x: jax.Array) -> Interleave:
     """Not yet begun."""
     zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-    return Interleave(kernel.start(x), none + 1, zero, False, none, jnp.int32(0))
+    return Interleave(kernel.start(x), none + 1, zero, False, none, jnp.int32(0), zero)
 
 
 def step_size(c: Interleave) -> jax.Array:
@@ -56,9 +58,10 @@ def step_size(c: Interleave) -> jax.Array:
 
 
 def after_newton(
-    f: Objective, c: Interleave, model: Model, x: jax.Array, gradient: jax.Array
+    f: Objective, c: Interleave, model: Model, end: Point, gradient: jax.Array
 ) -> Interleave:
-    """Count a Newton step to `x`, where this `gradient` is unbalanced. Begin if it is time."""
+    """Count a Newton step to `end`, where this `gradient` is unbalanced. Begin if it is time."""
+    x, gain = end.x, model.value - end.value
     way = x - model.history.origin
     metric = for_projection(model.metric, f.separable or not f.projects_cheaply)
     metric = choose(c.gamma > 0, c.metric, metric)
@@ -67,18 +70,21 @@ def after_newton(
     )
     halved = (4 * now < then) | (then == 0)
     waited = choose(halved, 0, c.waited + 1)
-    outgrown = jnp.sqrt(distance) > GROWTH * c.gamma
-    begin = choose(c.gamma == 0, waited >= WAIT, outgrown) & (now > 0)
+    begin, reach = (c.gamma == 0) & (waited >= WAIT) & (now > 0), REACH * jnp.sqrt(distance)
     fresh = kernel.start(x)._replace(root=CAUTION * jnp.sqrt(now)), metric
-    it, metric, gamma = select(begin, (*fresh, jnp.sqrt(distance)), c[:3])
+    it, metric, gamma = select(begin, (*fresh, reach), c[:3])
+    gamma = choose((gamma > 0) & (reach > GROWTH * gamma), reach, gamma)
     steepest = choose(halved, gradient, c.steepest)
-    return Interleave(it._replace(average=x), metric, gamma, gamma > 0, steepest, waited)
+    return Interleave(it._replace(average=x), metric, gamma, gamma > 0, steepest, waited, gain)
 
 
 def after_extra_newton(
-    f: Objective, c: Interleave, model: Model, step: Step, end: Point, sound: Any
+    f: Objective, c: Interleave, model: Model, step: Step, end: Point, best: Point, sound: Any
 ) -> Interleave:
-    """Average, correct and adapt. Unless all is `sound`, give up until it is time again."""
+    """Average, correct and adapt. Unless all is `sound`, give up until it is time again.
+
+    Another iteration follows at once if this one has gained more than the last Newton step did.
+    """
 
     def dual_norm(v: jax.Array) -> jax.Array:
         return jnp.sqrt(jnp.sum(v / c.metric * v))
@@ -91,4 +97,5 @@ def after_extra_newton(
     sound &= jnp.isfinite(it.root + jnp.sum(it.anchor))
     stopped: Any = c.iterate, 0, 0
     it, gamma, waited = select(~sound, stopped, (it, c.gamma, c.waited))
-    return c._replace(iterate=it, gamma=gamma, due=False, waited=waited)
+    again = sound & (best.value - end.value > jnp.maximum(c.gain, 0))
+    return c._replace(iterate=it, gamma=gamma, due=again, waited=waited)

@@ -180,7 +180,9 @@ def search(
     gain = -low.t * (slope + jnp.minimum(low.slope, 0)) / 2
     blocked = ~found & jnp.isnan(high.point.value)
     fall = jnp.clip(model.value - end.point.value + model.value_error, 0, jnp.abs(gain))
-    return Search(end.point, end.t, gain, fall, end.t * (bound + force), misfit, leap, blocked, points)
+    return Search(
+        end.point, end.t, gain, fall, end.t * (bound + force), misfit, leap, blocked, points
+    )
 
 
 def _next_length(low: End, high: End, new: End, t: jax.Array, slope: jax.Array, points: Any) -> Any:

@@ -57,12 +57,15 @@ def _newton(c: Newton, read: Read, has: Callable[[str], bool], name: str, x: jax
         metric=read("newton.memory.shape", x),
         models=read("newton.memory.models", history.models),
     )
+    extra = c.extra
+    if extra is not None and has("newton.extra"):
+        extra = read("newton.extra", extra._replace(gain=None))._replace(gain=extra.gain)  # type: ignore[arg-type]
     return c._replace(
         history=history,
         multipliers=read("newton.step.multipliers", c.multipliers),
         shape=c.shape._replace(negative=read("saw_negative", c.shape.negative)),
         boundary=read("newton.boundary", c.boundary),
-        extra=read("newton.extra", c.extra) if has("newton.extra") else c.extra,
+        extra=extra,
     )
 
 

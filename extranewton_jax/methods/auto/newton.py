@@ -32,7 +32,6 @@ from extranewton_jax.methods.objective import Objective
 from extranewton_jax.subproblem import Quadratic, Solution, no_multipliers
 
 
-
 class Newton(NamedTuple):
     """The variables of the exact regime."""
 
@@ -100,7 +99,10 @@ def iterate(
     at = Point(x, f.penalised(x, key) if has_value else c.point.value, gradient)
     model, products = build(f, at, hessian, c.history)  # (1)
     goal, (q, damping, course) = stopping.goal(f, model, tol), _pose(f, c, model)
-    like, accuracy = steps.no_step(x, damping, c.multipliers), c.control.forcing * float(f.path.iterative)
+    like, accuracy = (
+        steps.no_step(x, damping, c.multipliers),
+        c.control.forcing * float(f.path.iterative),
+    )
     step, gap, low = floor.solve_and_measure(
         f, model, q, like, accuracy, evaluate, is_near
     )  # (2, 3)
@@ -126,7 +128,7 @@ def iterate(
     following, extra = select(record.witnesses >= stopping.CONFIRMED, c.control, following), c.extra
     if extra is not None:
         left = steps.unbalanced(model, step, point.gradient)
-        extra = interleave.after_newton(f, extra, model, point.x, left)
+        extra = interleave.after_newton(f, extra, model, point, left)
     record = record._replace(status=status)
     boundary = c.boundary and c.boundary._replace(stranded=False)
     new = Newton(point, model.history, following, step.multipliers, record, seen, boundary, extra)
@@ -167,12 +169,12 @@ def _pose(f: Objective, c: Newton, model: Model) -> tuple[Quadratic, jax.Array, 
 
 def _aside(f: Objective, c: Newton, model: Model, step: Step, found: line.Search) -> Newton:
     """After the paper's iteration, or a model that is not finite, most of the state stays."""
-    due = is_due(c)
+    due, best = is_due(c), c.point
     if c.extra is not None:
         sound = due & model.finite & (found.t > 0) & (step.indefinite == 0)
 
         def correct(extra: interleave.Interleave) -> interleave.Interleave:
-            return interleave.after_extra_newton(f, extra, model, step, found.point, sound)
+            return interleave.after_extra_newton(f, extra, model, step, found.point, best, sound)
 
         point = select(sound & (found.point.value < c.point.value), found.point, c.point)
         c = c._replace(point=point, extra=when(due, correct, c.extra))

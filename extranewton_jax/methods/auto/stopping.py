@@ -105,7 +105,9 @@ def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Arra
         return f.eps**0.5 * (model.decrease + model.value_error) + least
     relative = jnp.maximum(tol.relative, rounding_level(f.eps, 1)) * level
     cancelled = jnp.minimum(value_noise - least, model.value_error)
-    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + choose(level <= least / 4, least / 4, 0)
+    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + choose(
+        level <= least / 4, least / 4, 0
+    )
 
 
 def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
