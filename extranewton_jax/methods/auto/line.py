@@ -94,7 +94,7 @@ def search(
 ) -> Search:
     """The best point along `step`. Values that are not `faithful` cannot lengthen it.
 
-    `measured` is the rounding of the slope along it, or infinite if only the model's bound is known.
+    `measured` is the rounding of the slope along it, or infinite if that was not measured.
     """
     x, s, (base, first, single) = model.x, step.move, course
     inner, singular = (None, jnp.array(False)) if boundary is None else boundary[:2]
