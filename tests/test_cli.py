@@ -44,6 +44,7 @@ def test_demo(capsys):
     assert [(float(row["gap"]) < 0.03, row["seeds"]) for row in rows[4:]] == [(True, "3")] * 4
 
 
+@pytest.mark.thorough
 def test_compare_on_a_wide_zero_based_file(capsys):
     X = sparse.random(40, 1500, density=0.04, format="csr", random_state=0)
     X = sparse.csr_matrix((X.data, X.indices * 10_000, X.indptr))  # Too wide to hold densely.
@@ -108,7 +109,7 @@ def test_with_the_core_alone_the_command_names_the_extra():
 @pytest.mark.parametrize(
     "name",
     [  # Each problem compiles every method anew.
-        name if name in ("ablations", "figure2") else further(name) for name in config.shipped()
+        name if name == "figure2" else further(name) for name in config.shipped()
     ],
 )
 def test_a_shipped_config_in_quick_mode(request, name):

@@ -22,6 +22,7 @@ def run(tmp_path, monkeypatch):
     return names_of
 
 
+@pytest.mark.thorough
 def test_portfolio(run):
     names = run("portfolio")
     weights = names["weights"]

@@ -65,6 +65,14 @@ def test_minimize_converges_under_hessian_noise_but_claims_no_more_than_gradient
     assert result.value - LEAST < 1e-3
 
 
+def test_the_tolerance_counts_the_decrease_before_the_noise_showed():
+    oracle = noisy(ORACLE, sigma_g=1e-3)
+    for key in KEYS:
+        result = xn.minimize(oracle, np.zeros(10), key=key, tol=1e-5)
+        assert result.success
+        assert result.value - LEAST < 2e-5 * LEAST
+
+
 def valley(x):
     return jnp.sum(jnp.logaddexp(x - 3, 3 - x) - jnp.log(2))
 

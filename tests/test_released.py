@@ -100,6 +100,7 @@ def as_released(release, folder, name):
     return [(old, {column: new[column] for column in old}) for old, new in pairs]
 
 
+@pytest.mark.thorough
 def test_the_config_gives_the_released_curves(release, tmp_path):
     assert main(["run", str(release / "config.toml"), "--out", str(tmp_path)]) == 0
     for old, new in as_released(release, tmp_path, "curves.csv"):
@@ -124,6 +125,7 @@ def test_the_results_open_whole_and_replot(release, tmp_path):
             assert new == old
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_an_example_runs_unchanged(path, tmp_path, monkeypatch):
     code = path.read_text("utf-8")

@@ -12,6 +12,7 @@ from flax import serialization
 
 import extranewton_jax as xn
 from tests.released.runs import EXACT, LASSO, POLYHEDRON, RUNS, V2, F, nearly_kinked
+from tests.tiers import further
 
 FROZEN = Path(__file__).parent / "released"
 
@@ -55,7 +56,12 @@ def assert_same(a, b):
     jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
 
 
-@pytest.mark.parametrize(("name", "version"), [(n, v) for n in V2 for v in RUNS if n in RUNS[v]])
+CASES = [(name, version) for name in V2 for version in RUNS if name in RUNS[version]]
+
+
+@pytest.mark.parametrize(
+    ("name", "version"), [further(*case) if "polyhedron" in case[0] else case for case in CASES]
+)
 def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_path):
     (template, advance), stored = built(name), frozen(name, version)
     state = xn.restore(template, stored["saved"])

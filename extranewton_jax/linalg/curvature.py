@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import when
 from extranewton_jax.linalg.cg import Solved, conjugate_gradients
 from extranewton_jax.linalg.cholesky import cholesky, forgiving_cholesky
@@ -56,20 +55,6 @@ class Curvature:
         """The diagonal of H, where it is cheap."""
         raise NotImplementedError
 
-    def spread(self, v: jax.Array, probes: Any = 1) -> tuple[jax.Array, Any]:
-        """About |H| v, for v ≥ 0: how far the gradient may move when each x_i moves by v_i.
-
-        Without a matrix it is the most that some random moves show. Also returns the products used.
-        """
-
-        def widen(seed: Any, most: jax.Array) -> jax.Array:
-            return jnp.maximum(most, jnp.abs(self.apply(probe(v, seed) * v)))
-
-        diagonal, count = self.diagonal(), jnp.asarray(probes, jnp.int32)
-        own = 0 if diagonal is None else jnp.abs(diagonal) * v
-        seen = constant(lambda: jax.lax.fori_loop(0 * count, count, widen, jnp.zeros_like(v)))
-        return own + seen, count
-
     def minorant(self, shift: jax.Array) -> "Minorant | None":
         """A factorised matrix that H + diag(shift) exceeds, where one is known and H is not."""
         return None
@@ -100,9 +85,6 @@ class Dense(Curvature):
 
     def diagonal(self) -> jax.Array:
         return self.matrix.ravel()[:: len(self.matrix) + 1]
-
-    def spread(self, v: jax.Array, probes: Any = 1) -> tuple[jax.Array, Any]:
-        return jnp.sum(jnp.abs(self.matrix) * v[None, :], axis=1), 0
 
     def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
         matrix = plus_diagonal(self.matrix, shift)

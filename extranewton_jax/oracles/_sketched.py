@@ -37,9 +37,6 @@ class Sketched(Operator):
         facts = {"known_diagonal": sketch.diagonal(), **facts}
         return cls(product, preconditioner, sketch=sketch, **facts)
 
-    def spread(self, v: jax.Array, probes: Any = 1) -> tuple[jax.Array, Any]:
-        return self.sketch.spread(v)
-
     def minorant(self, shift: jax.Array) -> Minorant | None:
         if self.share is None:
             return None

@@ -1,4 +1,4 @@
-"""The damping λ and the forcing term of the next step: line (7) of `newton`."""
+"""The damping λ and the forcing term of the next step: line (6) of `newton`."""
 
 from typing import NamedTuple
 

@@ -77,3 +77,9 @@ def is_noise(c: Check, newton: Newton, gradient: jax.Array) -> jax.Array:
 def gain(c: Check) -> jax.Array:
     """A size for changes in f, from the step that surprised. No constant in f has a part in it."""
     return jax.lax.stop_gradient(choose(c.gain > 0, c.gain, c.surprise))
+
+
+def decrease(c: Check, newton: Newton) -> jax.Array:
+    """How far f had fallen before the step that surprised."""
+    moved = jnp.any(c.base.x != newton.history.origin)
+    return choose(moved, jnp.maximum(newton.history.first_value - c.base.value, 0), 0)

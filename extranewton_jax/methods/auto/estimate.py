@@ -19,23 +19,16 @@ def status(state: State) -> jax.Array:
         if s.pool is not None:  # A noisy Hessian may be indefinite though f is convex.
             excused = (verdict == Status.NONCONVEX.value) & (s.pool.noise > 0)
             verdict = choose(excused, Status.CONVERGED.value, verdict)
-        verdict = choose(
-            s.is_noisy,
-            choose(s.noisy.converged, jnp.int32(Status.CONVERGED), Status.OK.value),
-            verdict,
-        )
+        stopped = choose(s.noisy.converged, jnp.int32(Status.CONVERGED), Status.OK.value)
+        verdict = choose(s.is_noisy, stopped, verdict)
     return choose(state.status == Status.OK.value, verdict, state.status)
 
 
 def of(state: State) -> ErrorEstimate:
     """The estimate of a state of the default method."""
     state = jax.lax.stop_gradient(state)
-    gap, s, ending, covariance = (
-        state.carry.newton.record.gap,
-        state.carry.sampling,
-        status(state),
-        None,
-    )
+    gap, s = state.carry.newton.record.gap, state.carry.sampling
+    ending, covariance = status(state), None
     gap = choose(gap < jnp.finfo(gap.dtype).max, gap, jnp.inf)
     if s is not None:
         gap = when(s.is_noisy, lambda _: noisy.gap(s.noisy), gap)

@@ -92,7 +92,10 @@ def _iterate(s: Sampling) -> kernel.Iterate:
 
 
 def _pooled(c: Pooled, answer: jax.Array, it: kernel.Iterate, gain: Any, halfway: Any) -> Pooled:
-    """The first sample is drawn where the old run wanted its next."""
+    """The first sample is drawn where the old run wanted its next.
+
+    The longer that run was, the more the new samples are damped toward its answer.
+    """
     x = jnp.where(
         _wide(halfway, answer), it.average, kernel.query(it._replace(ratio=_wide(it.ratio, answer)))
     )
@@ -100,7 +103,7 @@ def _pooled(c: Pooled, answer: jax.Array, it: kernel.Iterate, gain: Any, halfway
         answer=answer,
         iterate=c.iterate._replace(anchor=x, average=x, lead=x),
         moments=c.moments._replace(center=answer),
-        height=gain / answer.shape[-1],
+        height=gain / answer.shape[-1] / it.t.astype(gain.dtype),
     )
 
 

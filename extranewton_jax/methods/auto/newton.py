@@ -5,10 +5,10 @@
     (3) floor    φ = the gap that the measured rounding of g would show            `floor`
     (4) search   x ← x + t s, at the root of the slope                             `line`
     (5) gap      Δ = predicted decrease + what the residuals may conceal           `stopping`
-    (6) status   CONVERGED if Δ is under the goal, or at a floor that is low       `stopping`
-    (7) damping  λ falls while it holds good steps back                            `control`
+    (6) damping  λ falls while it holds good steps back                            `control`
+    (7) status   CONVERGED if Δ is under the goal, or at a floor that is low       `stopping`
 
-When these steps stop paying, every second iteration is the paper's. It shares lines (1), (2) and
+When these steps stop paying, the paper's iterations run between them. They share lines (1), (2) and
 the evaluation in (4), so that each is compiled once.
 """
 
@@ -25,6 +25,7 @@ from extranewton_jax.linalg.vectors import between, norm
 from extranewton_jax.methods import kernel
 from extranewton_jax.methods.auto import control, floor, interleave, line, shape, stopping
 from extranewton_jax.methods.auto import step as steps
+from extranewton_jax.methods.auto.control import Control
 from extranewton_jax.methods.auto.model import History, Model, Point, build, no_history
 from extranewton_jax.methods.auto.step import Gap, Step
 from extranewton_jax.methods.auto.stopping import Tolerance
@@ -37,7 +38,7 @@ class Newton(NamedTuple):
 
     point: Point  # where the last search ended, and the next model is built
     history: History
-    control: control.Control
+    control: Control
     multipliers: Any
     record: stopping.Record
     shape: shape.Shape
@@ -96,43 +97,35 @@ def iterate(
         unsure = (gap.predicted <= goal + model.value_error) & (most > goal)
         return ~due & (unsure | (c.record.idle > 0))
 
+    # (1)
     at = Point(x, f.penalised(x, key) if has_value else c.point.value, gradient)
-    model, products = build(f, at, hessian, c.history)  # (1)
-    goal, (q, damping, course) = stopping.goal(f, model, tol), _pose(f, c, model)
-    like, accuracy = (
-        steps.no_step(x, damping, c.multipliers),
-        c.control.forcing * float(f.path.iterative),
-    )
-    step, gap, low = floor.solve_and_measure(
-        f, model, q, like, accuracy, evaluate, is_near
-    )  # (2, 3)
-    rounding = stopping.SPREAD * (jnp.abs(low.gradient @ step.move) + low.gap)
-    rounding = choose(low.measured, rounding, jnp.inf)
-    found = line.search(f, model, step, evaluate, course, c.boundary, rounding)  # (4)
-    estimate = stopping.estimate(model, gap, found)  # (5)
+    model, products = build(f, at, hessian, c.history)
+    goal = stopping.goal(f, model, tol)
+    # (2) and (3)
+    q, damping, course = _pose(f, c, model)
+    like = steps.no_step(x, damping, c.multipliers)
+    accuracy = c.control.forcing if f.path.iterative else 0.0
+    step, gap, low = floor.solve_and_measure(f, model, q, like, accuracy, evaluate, is_near)
     targets = stopping.targets(f, c.record, model, low, tol)
-
-    # Under heavy damping a solve has not looked for negative curvature.
-    searched = damping <= max(shape.resolved(f), control.first_damping(f))
-    escapes = shape.escapes(model, step, c.history.diagonal)
-    following = control.following(f, c.control, model, step, gap, found, targets)  # (7)
+    # (4)
+    rounding = stopping.slope_rounding(low, step)
+    found = line.search(f, model, step, evaluate, course, c.boundary, rounding)
+    # (5)
+    estimate = stopping.estimate(model, gap, found)
+    # (6)
+    following = control.following(f, c.control, model, step, gap, found, targets)
     easing = (following.damping < damping) & jnp.any(damping * model.metric > f.eps * model.scale)
-    facts = {"conclusive": searched & ~escapes, "easing": easing | escapes}
-    record = stopping.judge(f, c.record, model, step, low, found, estimate, targets, **facts)  # (6)
+    # (7)
+    escapes = shape.escapes(model, step, c.history.diagonal)
+    facts = {"conclusive": shape.is_visible(f, damping) & ~escapes, "easing": easing | escapes}
+    record = stopping.judge(f, c.record, model, step, low, found, estimate, targets, **facts)
     status, seen, concave = shape.review(
-        f, c.shape, record.status, model, step, gap, found, evaluate, goal
+        f, c.shape, record, model, step, gap, found, evaluate, goal
     )
 
-    # Further steps would only follow rounding, without end along a level direction.
-    point = select(record.witnesses > stopping.CONFIRMED, at, found.point)
-    following, extra = select(record.witnesses >= stopping.CONFIRMED, c.control, following), c.extra
-    if extra is not None:
-        left = steps.unbalanced(model, step, point.gradient)
-        extra = interleave.after_newton(f, extra, model, point, left)
-    record = record._replace(status=status)
-    boundary = c.boundary and c.boundary._replace(stranded=False)
-    new = Newton(point, model.history, following, step.multipliers, record, seen, boundary, extra)
-    new = select(due | ~model.finite, _aside(f, c, model, step, found), cast_like(new, c))
+    judged = c._replace(record=record._replace(status=status), shape=seen)
+    new = cast_like(_moved(f, judged, model, step, found, following), c)
+    new = select(due | ~model.finite, _aside(f, c, model, step, found), new)
     report = _report(f, c, model, step, found, products, low.measured)
     report = report._replace(negative_curvature=concave & ~due)
     return Outcome(new, report, step, found, steps.shift(model, model.metric, step.damping))
@@ -144,9 +137,8 @@ def iterate_differentiably(
     """`iterate`, with the derivative of its step for the damping and the length that it chose."""
     out, x = constant(lambda: iterate(f, c, gradient, hessian, key, tol)), query(c)
     solution = Solution(out.step.x, True, 0.0, out.report, out.step.image)
-    move = out.search.t * (
-        f.differentiable(solution, Quadratic(gradient, hessian, out.shift, x)).x - x
-    )
+    end = f.differentiable(solution, Quadratic(gradient, hessian, out.shift, x)).x
+    move = out.search.t * (end - x)
     carrier = choose(is_due(c), c.point.x, choose(out.search.t > 1, f.along(x, move), x + move))
     point = out.newton.point._replace(x=with_tangent(out.newton.point.x, carrier))
     return out._replace(newton=out.newton._replace(point=point))
@@ -165,6 +157,23 @@ def _pose(f: Objective, c: Newton, model: Model) -> tuple[Quadratic, jax.Array, 
     course = line.Course(it.average, 1 / it.ratio, True)
     papers = paper._replace(shift=c.extra.metric, noise=q.noise), paper.shift, course
     return select(c.extra.due, papers, newtons)
+
+
+def _moved(
+    f: Objective, c: Newton, model: Model, step: Step, found: line.Search, following: Control
+) -> Newton:
+    """Take the step, unless the gap has been found small already: it would only follow rounding."""
+    at, witnesses = Point(model.x, model.value, model.gradient), c.record.witnesses
+    point = select(witnesses > stopping.CONFIRMED, at, found.point)
+    left = steps.unbalanced(model, step, point.gradient)
+    return c._replace(
+        point=point,
+        history=model.history,
+        control=select(witnesses >= stopping.CONFIRMED, c.control, following),
+        multipliers=step.multipliers,
+        boundary=c.boundary and c.boundary._replace(stranded=False),
+        extra=c.extra and interleave.after_newton(f, c.extra, model, point, left),
+    )
 
 
 def _aside(f: Objective, c: Newton, model: Model, step: Step, found: line.Search) -> Newton:

@@ -10,7 +10,7 @@ from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Report, Status
 from extranewton_jax.linalg.curvature import Curvature, Dense
-from extranewton_jax.methods.auto import epoch, moments, pooled, uncertainty, watch
+from extranewton_jax.methods.auto import epoch, pooled, uncertainty, watch
 from extranewton_jax.methods.auto.stopping import WITNESSES, Tolerance
 from extranewton_jax.methods.objective import Objective
 
@@ -60,11 +60,7 @@ def first(
 ) -> tuple[Noisy, Report]:
     """Compare the answer with the start, and take the first half step."""
     if f.oracle.has_value:
-        share = (
-            epoch.share(regime(c))
-            if c.pool is None
-            else 1 - (1 - moments.share(c.pool.moments)) ** 2
-        )
+        share = epoch.share(regime(c)) if c.pool is None else pooled.share(c.pool)
         seen, finite = constant(lambda: watch.compared(f, c.watch, regime(c).answer, key, share))
         c, gradient = c._replace(watch=seen), choose(finite, gradient, jnp.nan)
     if c.pool is not None:
@@ -78,14 +74,23 @@ def first(
 
 
 def second(
-    f: Objective, c: Noisy, gradient: jax.Array, hessian: Callable[[], Curvature], tol: Tolerance
+    f: Objective,
+    c: Noisy,
+    gradient: jax.Array,
+    hessian: Callable[[], Curvature],
+    tol: Tolerance,
+    earlier: jax.Array,
 ) -> tuple[Noisy, Report]:
-    """The second half step. A run that has gone far wrong starts again, with shorter steps."""
+    """The second half step. A run that has gone far wrong starts again, with shorter steps.
+
+    `earlier` is how far f had fallen when the noisy regime began.
+    """
     seen = c.watch
     if c.pool is not None:
         pool, report = pooled.second(f, c.pool, gradient, _matrix(hessian()))
         report = report.plus(Report.of(hessian_calls=1))
-        c = c._replace(pool=pool, converged=constant(lambda: _has_converged(f, pool, seen, tol)))
+        converged = constant(lambda: _has_converged(f, pool, seen, tol, earlier))
+        c = c._replace(pool=pool, converged=converged)
     else:
         run, report = epoch.second(f, regime(c), gradient, RESTRAINT**seen.restarts, is_worse(c))
         c = c._replace(epoch=run)
@@ -100,9 +105,11 @@ def _matrix(hessian: Curvature) -> jax.Array:
     return hessian.matrix
 
 
-def _has_converged(f: Objective, c: pooled.Pooled, seen: watch.Watch, tol: Tolerance) -> Any:
+def _has_converged(
+    f: Objective, c: pooled.Pooled, seen: watch.Watch, tol: Tolerance, earlier: jax.Array
+) -> Any:
     """Asked as each block ends. The goal is that of the exact regime."""
-    size = jnp.minimum(jnp.abs(seen.value), jnp.maximum(-seen.rise, 0))
+    size = jnp.minimum(jnp.abs(seen.value), jnp.maximum(earlier - seen.rise, 0))
     goal = jnp.maximum(tol.absolute, tol.relative * size) / CONFIDENCE
     ready = c.settled & (c.iterate.t == 1) & (c.moments.size >= 2 * WITNESSES)
     ready &= (uncertainty.samples(c.moments) >= LEAST_SAMPLES) & (watch.excess(seen) <= 0)
@@ -112,8 +119,9 @@ def _has_converged(f: Objective, c: pooled.Pooled, seen: watch.Watch, tol: Toler
 
 
 def gap(c: Noisy) -> jax.Array:
-    """The expected gap of the answer."""
-    return epoch.gap(regime(c)) if c.pool is None else uncertainty.gap(c.pool.moments, c.pool.fit)
+    """The expected gap of the answer. That of the start is not known."""
+    own = epoch.gap(regime(c)) if c.pool is None else uncertainty.gap(c.pool.moments, c.pool.fit)
+    return choose(is_worse(c), jnp.inf, own)
 
 
 def value(c: Noisy) -> jax.Array:

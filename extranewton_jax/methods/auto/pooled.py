@@ -76,6 +76,11 @@ def start(f: Objective, x: jax.Array, gain: Any) -> Pooled:
     return Pooled(x, kernel.start(x), block, *pool, False, zero, False)
 
 
+def share(c: Pooled) -> jax.Array:
+    """That of the next iteration's two samples in each mean."""
+    return 1 - (1 - moments.share(c.moments)) ** 2
+
+
 def first(
     f: Objective, c: Pooled, gradient: jax.Array, hessian: jax.Array
 ) -> tuple[Pooled, Report]:

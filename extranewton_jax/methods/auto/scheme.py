@@ -71,9 +71,9 @@ class Auto(Scheme):
 
     def query(self, carry: AutoCarry) -> jax.Array:
         x, s = newton.query(carry.newton), carry.sampling
-        return (
-            x if s is None else choose(s.is_noisy, kernel.query(noisy.regime(s.noisy).iterate), x)
-        )
+        if s is None:
+            return x
+        return choose(s.is_noisy, kernel.query(noisy.regime(s.noisy).iterate), x)
 
     def trial(self, carry: AutoCarry) -> jax.Array:
         x, s = carry.newton.point.x, carry.sampling
@@ -118,29 +118,26 @@ class Auto(Scheme):
             return out.newton, doubt.proposed(check, c, out, gradient, aside), pool, out.report
 
         switching = ~s.is_noisy & doubt.is_noise(s.check, c, gradient)
-        begun = when(
-            switching, lambda _: noisy.start(f, s.check.base.x, doubt.gain(s.check)), s.noisy
-        )
+        base, gain = s.check.base.x, doubt.gain(s.check)
+        begun = when(switching, lambda _: noisy.start(f, base, gain), s.noisy)
         start = c, s.check, s.pool, Report.none(gradient)
         c, check, pool, report = when(~s.is_noisy & ~switching, clean, start)
         run, report = when(
             s.is_noisy, lambda v: noisy.first(f, v[0], gradient, hessian, key), (begun, report)
         )
-        return AutoCarry(
-            c, Sampling(check, pool, run, s.is_noisy | switching, switching), None
-        ), report
+        s = Sampling(check, pool, run, s.is_noisy | switching, switching)
+        return AutoCarry(c, s, None), report
 
     def finish(
         self, f: Objective, carry: AutoCarry, gradient: Any, hessian: Callable[[], Curvature]
     ) -> tuple[AutoCarry, Report]:
         if (s := carry.sampling) is None:
             return carry, Report.of()
-        check, c = select(
-            s.is_noisy, (s.check, carry.newton), doubt.checked(s.check, carry.newton, gradient)
-        )
+        c, tol = carry.newton, self._tolerance(f)
+        check, c = select(s.is_noisy, (s.check, c), doubt.checked(s.check, c, gradient))
         run, report = when(
             s.is_noisy & ~s.switching,
-            lambda v: noisy.second(f, v[0], gradient, hessian, self._tolerance(f)),
+            lambda v: noisy.second(f, v[0], gradient, hessian, tol, doubt.decrease(check, c)),
             (s.noisy, Report.none(gradient)),
         )
         return AutoCarry(c, s._replace(check=check, noisy=run), None), report

@@ -10,10 +10,11 @@ from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Status
 from extranewton_jax.linalg.curvature import Operator
 from extranewton_jax.linalg.vectors import probe, sums
+from extranewton_jax.methods.auto.control import first_damping
 from extranewton_jax.methods.auto.line import Evaluate, Search
 from extranewton_jax.methods.auto.model import Model
 from extranewton_jax.methods.auto.step import Gap, Step
-from extranewton_jax.methods.auto.stopping import WITNESSES
+from extranewton_jax.methods.auto.stopping import WITNESSES, Record
 from extranewton_jax.methods.objective import Objective
 
 VAST = 0.4
@@ -34,6 +35,11 @@ class Shape(NamedTuple):
 def resolved(f: Objective) -> float:
     """Curvature under this share of the metric may be rounding, whatever its sign."""
     return f.layout.eps**0.5
+
+
+def is_visible(f: Objective, damping: jax.Array) -> jax.Array:
+    """Whether a solve with this damping would have met negative curvature, if there is any."""
+    return damping <= max(resolved(f), first_damping(f))
 
 
 def escapes(model: Model, step: Step, last_diagonal: jax.Array) -> jax.Array:
@@ -58,7 +64,7 @@ def is_concave(f: Objective, model: Model, step: Step, stationary: Any) -> Any:
 def review(
     f: Objective,
     last: Shape,
-    status: jax.Array,
+    record: Record,
     model: Model,
     step: Step,
     gap: Gap,
@@ -67,7 +73,8 @@ def review(
     goal: jax.Array,
 ) -> tuple[jax.Array, Shape, Any]:
     """The status, overruled if need be; the shape; and whether this Hessian is indefinite."""
-    x, history, converged = model.x, model.history, status == Status.CONVERGED.value
+    x, history, status = model.x, model.history, record.status
+    converged = status == Status.CONVERGED.value
     travel, vast = x - history.origin, float(jnp.finfo(x.dtype).max) ** VAST
     level = (model.scale * history.extent**2 <= goal) & (travel != 0)
     curvature, spread, slope, level_unknowns, vast_unknowns = sums(

@@ -1,4 +1,4 @@
-"""The estimate of the gap, and the status that it warrants: lines (5) and (6) of `newton`."""
+"""The estimate of the gap, and the status that it warrants: lines (5) and (7) of `newton`."""
 
 from typing import Any, NamedTuple
 
@@ -83,6 +83,13 @@ def representation(model: Model) -> jax.Array:
     return jnp.sum(model.diagonal * model.ulp * model.ulp)
 
 
+def slope_rounding(floor: Floor, step: Step) -> jax.Array:
+    """That of the slope along the step; infinite unless the floor was measured."""
+    return choose(
+        floor.measured, SPREAD * (jnp.abs(floor.gradient @ step.move) + floor.gap), jnp.inf
+    )
+
+
 def _misfit(model: Model, found: Search) -> jax.Array:
     """|m|, less what rounding explains."""
     return jnp.maximum(jnp.abs(found.misfit) - model.gradient_error - model.diagonal * model.ulp, 0)
@@ -105,9 +112,8 @@ def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Arra
         return f.eps**0.5 * (model.decrease + model.value_error) + least
     relative = jnp.maximum(tol.relative, rounding_level(f.eps, 1)) * level
     cancelled = jnp.minimum(value_noise - least, model.value_error)
-    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + choose(
-        level <= least / 4, least / 4, 0
-    )
+    zero = choose(level <= least / 4, least / 4, 0)
+    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + zero
 
 
 def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
@@ -155,14 +161,11 @@ def judge(
         jnp.abs(step.residual * model.x),
     )
     kinked = found.kinked | (jump > rounding / f.eps**0.5) | (floor.phantom > wanted)
-    conclusive &= (floor.phantom <= wanted) & (
-        _unsure_bounds(f, model, step) <= jnp.maximum(wanted, limit)
-    )
+    conclusive &= step.solved & ~found.blocked & (floor.phantom <= wanted)
+    conclusive &= _unsure_bounds(f, model, step) <= jnp.maximum(wanted, limit)
     # One sample of the floor may be far too low. Steps that gain nothing show it as well.
     at_floor = (gap <= targets.floor) | (last.idle > 1) & ~kinked
-    close = (
-        conclusive & step.solved & ~found.blocked & ((gap <= wanted) | at_floor & (gap <= limit))
-    )
+    close = conclusive & ((gap <= wanted) | at_floor & (gap <= limit))
     close |= (last.witnesses >= CONFIRMED) & (gap <= SPREAD * last.least_gap)
     witnesses = choose(close, last.witnesses + 1, 0)
     # One step will do if the model was right in every unknown, so that no wall ends within it.
