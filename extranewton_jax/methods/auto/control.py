@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import at_least, choose
+from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
 from extranewton_jax.methods.auto import step as steps
 from extranewton_jax.methods.auto.line import Search
@@ -71,10 +72,12 @@ def following(
     # Near the end, what keeps the estimate up is the residual of the damped, rough solve.
     unhide = jnp.clip(EASING[1] * ratio(goal, gap.hidden), *EASING)
     hides = near & (gap.hidden > jnp.maximum(goal, jnp.minimum(floor, targets.tolerable / 2)))
+    # If that is all rounding, so is any curvature that less damping than rounding would follow.
+    least = choose(near & (gap.hidden <= floor), jnp.minimum(damping, rounding_level(f.eps, 1)), 0)
 
     factor = choose(f.faithful, jnp.clip(jnp.fmin(error, 1 / found.t), *EASING), CAUTIOUS)
     earned = (damping * length > MATTERS * curvature) & (found.t >= 0.5) & ~near
-    damping *= choose(earned, factor, choose(hides, unhide, 1))
+    damping = jnp.maximum(damping * choose(earned, factor, choose(hides, unhide, 1)), least)
     damping = choose(near, jnp.minimum(damping, first_damping(f)), damping)
     damping = jnp.minimum(at_least(damping, float(limits.tiny) ** 0.8), float(limits.max) ** 0.4)
 

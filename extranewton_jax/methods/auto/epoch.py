@@ -176,8 +176,13 @@ def second(
         return solution.x, f.work(solution.effort)
 
     (anchor, work), answer = proximal(it.anchor, both, step), mean
-    if f.is_restricted:  # A mean is never quite on a bound or at zero. A step from it is.
-        answer, more = proximal(mean, slope, step / w)
+    # A mean is never quite on a bound or at zero. A step from it is.
+    if f.is_restricted and f.separable:
+        z = jax.lax.stop_gradient(mean - slope / metric)
+        end, free = jax.jvp(lambda z: f.prox(z, 1 / metric), (z,), (jnp.ones_like(z),))
+        answer = choose(free == 0, end, mean)
+    elif f.is_restricted:
+        answer, more = proximal(mean, slope, step)
         work = work.plus(more)
     new = adapted._replace(
         iterate=kernel.next_iteration(it._replace(anchor=anchor), P),
@@ -186,7 +191,7 @@ def second(
         slope=slope,
         lag=between(c.lag, mean, w),
         reach=jnp.maximum(c.reach, norm(jnp.sqrt(metric) * (mean - c.origin))),
-        caution=jnp.minimum(choose(worse, 1 / RECOVERY, RECOVERY) * c.caution, 1),
+        caution=jnp.minimum(choose(worse, c.caution / RECOVERY, c.caution * RECOVERY), 1),
     )
     sound = all_finite(new) & ~c.spoiled
     new = select(sound, new, select(c.spoiled, c, _retreat(c, c.mean)))

@@ -158,7 +158,9 @@ def search(
             low,
             high,
             choose(retreat, TO_BOUNDARY, following),
-            choose(finite & (c.points == c.inside * ~singular), misfit, c.misfit),
+            choose(
+                finite & (c.points == (c.inside & ~singular).astype(jnp.int32)), misfit, c.misfit
+            ),
             c.inside | retreat,
             found,
             go_on,

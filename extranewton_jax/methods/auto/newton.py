@@ -126,7 +126,7 @@ def iterate(
     judged = c._replace(record=record._replace(status=status), shape=seen)
     new = cast_like(_moved(f, judged, model, step, found, following), c)
     new = select(due | ~model.finite, _aside(f, c, model, step, found), new)
-    report = _report(f, c, model, step, found, products, low.measured)
+    report = _report(f, c, model, step, found, products, low.measured.astype(jnp.int32))
     report = report._replace(negative_curvature=concave & ~due)
     return Outcome(new, report, step, found, steps.shift(model, model.metric, step.damping))
 

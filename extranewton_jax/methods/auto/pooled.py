@@ -103,8 +103,10 @@ def second(
     it, sound = c.iterate, c.sound & all_finite((gradient, hessian))
     gradient, hessian = choose(sound, gradient, 0), choose(sound, hessian, 0)
     new, error = _pooled(c._replace(steps=c.steps + 1), it.average, gradient, hessian)  # (9)
-    ends, step = sound & (it.t >= c.block.length), _step_size(c, error)
-    new, negative = when(ends, lambda v: _with_metric(f, v[0]), (new, False))  # (10)
+    ends, step = sound & (it.t.astype(error.dtype) >= c.block.length), _step_size(c, error)
+    fixed = jax.lax.stop_gradient(new)
+    fixed, negative = when(ends, lambda v: _with_metric(f, v[0]), (fixed, False))  # (10)
+    new = new._replace(block=fixed.block, height=fixed.height, settled=fixed.settled)
 
     # One solve serves for Algorithm 1's correction and for the answer, so it is compiled once.
     m, residual = new.moments, _dual(c.block, gradient - it.forecast)

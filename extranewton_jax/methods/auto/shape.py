@@ -29,7 +29,7 @@ class Shape(NamedTuple):
     """What has been seen of f so far."""
 
     negative: Any  # a Hessian was indefinite
-    sloped: Any  # f fell along a direction with no curvature, by more than its rounding
+    sloped: Any  # f fell along a direction with no curvature, by far more than its rounding
 
 
 def resolved(f: Objective) -> float:
@@ -85,7 +85,7 @@ def review(
         (jnp.abs(found.point.x) > vast).astype(x.dtype),
     )
     concave = is_concave(f, model, step, converged)
-    sloped = (curvature < gap.predicted / 2) & (gap.predicted > model.value_error)
+    sloped = (curvature < gap.predicted / 2) & (f.eps**0.5 * gap.predicted > model.value_error)
     shape = Shape(last.negative | concave, last.sloped | sloped)
 
     # Down a trough, the run ends where the rounding of the walls outgrows the slope.
@@ -127,10 +127,12 @@ def _look_around(
 
         def at(move: jax.Array) -> tuple[jax.Array, Any]:
             y = f.along(x, move)
-            return evaluate(y)[0], jnp.all(2 * jnp.abs(y) >= jnp.abs(move))
+            value, gradient = evaluate(y)
+            flatter = jnp.abs(gradient) @ jnp.abs(x) <= jnp.abs(model.gradient) @ jnp.abs(x)
+            return value, flatter & jnp.all(2 * jnp.abs(y) >= jnp.abs(move))
 
-        values, reached = jax.lax.map(at, moves)
-        vanishes = tail & reached[0] & (values[0] >= 0) & (values[0] <= model.value)
+        values, fades = jax.lax.map(at, moves)
+        vanishes = tail & fades[0] & (values[0] >= 0) & (values[0] <= model.value)
         return vanishes, jnp.any(values[1:] < model.value - goal - model.value_error)
 
     return when(tail | level.any(), look, (False, False))

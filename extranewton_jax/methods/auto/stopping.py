@@ -104,16 +104,16 @@ def estimate(model: Model, gap: Gap, found: Search) -> jax.Array:
 def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Array) -> jax.Array:
     """The largest gap that counts as a success where rounding keeps the goal out of reach.
 
-    That is the tolerance beside |f|; or the rounding of f, if its terms cancel; or |f| itself, if
-    that is zero to working precision.
+    That is the tolerance beside |f|; or the rounding of f, if its terms cancel; or ρ, if that is
+    small beside |f|, or if f is zero to working precision.
     """
     level, least = jnp.abs(model.value), representation(model)
     if not f.oracle.has_value:
         return f.eps**0.5 * (model.decrease + model.value_error) + least
     relative = jnp.maximum(tol.relative, rounding_level(f.eps, 1)) * level
     cancelled = jnp.minimum(value_noise - least, model.value_error)
-    zero = choose(level <= least / 4, least / 4, 0)
-    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + zero
+    exact = choose(level <= least / 4, least / 4, jnp.minimum(least, f.eps**0.4 * level))
+    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + exact
 
 
 def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
@@ -170,14 +170,17 @@ def judge(
     witnesses = choose(close, last.witnesses + 1, 0)
     # One step will do if the model was right in every unknown, so that no wall ends within it.
     borne_out = (gap <= wanted) & jnp.all(_misfit(model, found) <= jnp.abs(model.gradient) / SPREAD)
-    converged = witnesses >= (WITNESSES if f.is_random else choose(borne_out, 1, CONFIRMED))
+    enough = WITNESSES if f.is_random else choose(borne_out, jnp.int32(1), CONFIRMED)
+    converged = witnesses >= enough
 
     value = found.point.value
     lower = value < last.least_value - rounding_level(f.eps, jnp.abs(value))
     progress = lower | (gap < PROGRESS * last.least_gap)
     idle = choose(progress, 0, choose(easing | close, last.idle, last.idle + 1))
     stalled = idle >= (WITNESSES if f.is_random else PATIENCE)
-    status = choose(converged, Status.CONVERGED.value, choose(stalled, Status.STALLED.value, 0))
+    status = choose(
+        converged, Status.CONVERGED.value, choose(stalled, jnp.int32(Status.STALLED), 0)
+    )
 
     # Until the end, report no more than a residual is likely to conceal.
     likely = found.gain + jnp.abs(step.image @ step.move) / 2 + unsolved
