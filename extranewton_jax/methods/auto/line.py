@@ -109,7 +109,9 @@ def search(
         jnp.max(ratio(jnp.abs(s), jnp.abs(x) + model.ulp)),
     )
     slope = rise + change
-    tolerance = -CURVATURE * jnp.minimum(slope, 0) + jnp.minimum(bound, measured) + force
+    slack = force - CURVATURE * jnp.minimum(slope, 0)
+    # To go on along a slope that may be rounding could lead anywhere, so there the bound counts.
+    tolerance, falling = slack + jnp.minimum(bound, measured), -slack - bound
     resolution = ratio(jnp.asarray(f.eps, x.dtype), fastest)
 
     def end_at(t: jax.Array, c: _Bracket) -> End:
@@ -141,7 +143,7 @@ def search(
         low_enough = new.point.value <= ceiling
         if not f.oracle.has_value:
             low_enough = finite
-        found = low_enough & (jnp.abs(new.slope) <= tolerance) | single & finite
+        found = low_enough & (new.slope <= tolerance) & (new.slope >= falling) | single & finite
         longest = c.inside & (t == TO_BOUNDARY) | jnp.logical_not(f.faithful) & (t == 1)
         found |= longest & low_enough & (new.slope < 0)
         new = new._replace(slope=choose(low_enough | (new.slope > tolerance), new.slope, jnp.nan))

@@ -17,8 +17,12 @@ from extranewton_jax.methods.objective import Objective
 
 SPREAD = 8.0
 """One sample of the floor may be this much under another."""
+CANCELLATION = 512.0
+"""Δ sums absolute values where ν sums signed ones, so at the floor it may be this much larger."""
 MISFIT = 1 / 16
 """The weight of the model's error in the gap: it is unlikely to last as far as x is large."""
+STIFF = 1e-2
+"""Where the gradient's rounding could hide this share of |f|, no single step bears the model out."""
 PATIENCE = 6
 """Steps without progress that make a stall."""
 PROGRESS = 0.8
@@ -111,9 +115,9 @@ def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Arra
     if not f.oracle.has_value:
         return f.eps**0.5 * (model.decrease + model.value_error) + least
     relative = jnp.maximum(tol.relative, rounding_level(f.eps, 1)) * level
-    cancelled = jnp.minimum(value_noise - least, model.value_error)
-    exact = choose(level <= least / 4, least / 4, jnp.minimum(least, f.eps**0.4 * level))
-    return SPREAD * jnp.maximum(relative / 2, SPREAD * cancelled) + exact
+    cancelled = jnp.minimum(CANCELLATION * (value_noise - least), model.value_error)
+    exact = choose(level <= least / 4, least / 4, jnp.minimum(4 * least, f.eps**0.4 * level))
+    return jnp.maximum(SPREAD / 2 * relative, cancelled) + exact
 
 
 def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
@@ -164,12 +168,13 @@ def judge(
     conclusive &= step.solved & ~found.blocked & (floor.phantom <= wanted)
     conclusive &= _unsure_bounds(f, model, step) <= jnp.maximum(wanted, limit)
     # One sample of the floor may be far too low. Steps that gain nothing show it as well.
-    at_floor = (gap <= targets.floor) | (last.idle > 1) & ~kinked
+    at_floor = (gap <= targets.floor) | ((last.idle > 1) | (last.witnesses > 0)) & ~kinked
     close = conclusive & ((gap <= wanted) | at_floor & (gap <= limit))
     close |= (last.witnesses >= CONFIRMED) & (gap <= SPREAD * last.least_gap)
     witnesses = choose(close, last.witnesses + 1, 0)
     # One step will do if the model was right in every unknown, so that no wall ends within it.
     borne_out = (gap <= wanted) & jnp.all(_misfit(model, found) <= jnp.abs(model.gradient) / SPREAD)
+    borne_out &= model.gradient_error @ jnp.abs(model.x) <= STIFF * jnp.abs(model.value)
     enough = WITNESSES if f.is_random else choose(borne_out, jnp.int32(1), CONFIRMED)
     converged = witnesses >= enough
 
