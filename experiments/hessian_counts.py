@@ -28,7 +28,7 @@ def hessians_needed(oracle, start, optimum):
     return high, result
 
 
-def trust_exact(f, start):
+def trust_region(f, start, method="trust-exact"):
     """The value after each of SciPy's accepted steps; each such step needed one Hessian."""
     value, grad, hessian = jax.jit(f), jax.jit(jax.grad(f)), jax.jit(jax.hessian(f))
     values = []
@@ -37,7 +37,7 @@ def trust_exact(f, start):
         start,
         jac=lambda x: np.array(grad(x)),
         hess=lambda x: np.array(hessian(x)),
-        method="trust-exact",
+        method=method,
         callback=lambda x: values.append(float(value(x))),
         options={"gtol": 1e-11, "maxiter": 2000},
     )
@@ -55,7 +55,7 @@ def held_out_table():
     print("| problem | Hessians to the gap | until `minimize` stops | trust-exact, to the gap |")
     for make in PROBLEMS:
         f, start = make()
-        values = trust_exact(f, start)
+        values = trust_region(f, start)
         optimum = min(values[-1], float(xn.minimize(f, start).value))
         count, result = hessians_needed(xn.oracles.exact(f), start, optimum)
         reached = np.flatnonzero(values - optimum <= 1e-8 * (f(start) - optimum))

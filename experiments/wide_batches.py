@@ -2,7 +2,7 @@
 
 python -m experiments.wide_batches
 
-AdaGrad gets the best of five step sizes, and the better of its last point and its mean.
+AdaGrad gets the best of four step sizes, and the better of its last point and its mean.
 """
 
 import jax
@@ -11,7 +11,7 @@ from sklearn.preprocessing import normalize
 
 import extranewton_jax as xn
 
-L2, BATCH, GRADIENTS, STEP_SIZES = 1e-5, 50, 2000, np.geomspace(0.03, 3, 5)
+L2, BATCH, GRADIENTS, STEP_SIZES = 1e-5, 50, 2000, (0.1, 0.3, 1.0, 3.0)
 
 
 def main():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import extranewton_jax as xn
-from experiments.held_out_problems import PROBLEMS, fourth_power
-from experiments.hessian_counts import trust_exact
+from experiments.held_out_problems import PROBLEMS, fourth_power, matrix_scaling
+from experiments.hessian_counts import trust_region
 from experiments.reference_problems import LINEAR, NAMES, problem
 from extranewton_jax import Status
 from tests import reference
@@ -33,7 +33,9 @@ def test_reference_problems_within_their_counts(name, request):
 @pytest.mark.parametrize("make", PROBLEMS)
 def test_other_problems_end_no_higher_than_scipy(make):
     f, start = make()
-    result, theirs = xn.minimize(f, start), trust_exact(f, start)[-1]
+    # On a singular Hessian, trust-exact of SciPy 1.13 may never end.
+    method = "trust-ncg" if make is matrix_scaling else "trust-exact"
+    result, theirs = xn.minimize(f, start), trust_region(f, start, method)[-1]
     assert result.success
     assert result.value <= theirs + 1e-10 * (1 + abs(theirs))
 
@@ -42,7 +44,7 @@ def test_rough_solves_do_not_stop_early_after_a_far_start():
     f, start = fourth_power()
     result = xn.minimize(f, start, solver="matrix_free")
     assert result.success
-    assert result.value - trust_exact(f, start)[-1] < 1e-4  # The condition number is 1e13.
+    assert result.value - trust_region(f, start)[-1] < 1e-4  # The condition number is 1e13.
 
 
 def test_solves_are_tight_once_the_model_has_been_right():

@@ -18,11 +18,11 @@ from extranewton_jax.methods.objective import Objective
 SPREAD = 8.0
 """One sample of the floor may be this much under another."""
 CANCELLATION = 512.0
-"""Δ sums absolute values where ν sums signed ones, so at the floor it may be this much larger."""
+"""Δ sums absolute values and ν signed ones, so at the floor Δ may be this much larger."""
 MISFIT = 1 / 16
 """The weight of the model's error in the gap: it is unlikely to last as far as x is large."""
 STIFF = 1e-2
-"""Where the gradient's rounding could hide this share of |f|, no single step bears the model out."""
+"""Where the gradient's rounding could hide this share of |f|, one step is no evidence."""
 PATIENCE = 6
 """Steps without progress that make a stall."""
 PROGRESS = 0.8
