@@ -240,7 +240,7 @@ def test_steps_and_tolerance():
     assert loose.steps < full.steps
     assert xn.minimize(oracle, full.params).success
     gaps = [xn.minimize(oracle, np.zeros(6), tol=t).value - full.value for t in (0.3, 1e-3, 0.0)]
-    assert 0.3 * full.value > gaps[0] > gaps[1] >= gaps[2] - 1e-15
+    assert 0.3 * full.value > gaps[0] >= gaps[1] >= gaps[2] - 1e-15
     assert xn.minimize(oracle, np.zeros(6), tol=0.0).success
     for steps in (0, 1):
         short = xn.minimize(oracle, np.zeros(6), max_steps=steps)

@@ -73,7 +73,9 @@ def following(
     unhide = jnp.clip(EASING[1] * ratio(goal, gap.hidden), *EASING)
     hides = near & (gap.hidden > jnp.maximum(goal, jnp.minimum(floor, targets.tolerable / 2)))
     # If that is all rounding, so is any curvature that less damping than rounding would follow.
-    least = choose(near & (gap.hidden <= floor), jnp.minimum(damping, rounding_level(f.eps, 1)), 0)
+    # On a polyhedron such a step would run off along a level edge, and leave the set by rounding.
+    rounded = (gap.hidden <= floor) | (not f.projects_cheaply)
+    least = choose(near & rounded, jnp.minimum(damping, rounding_level(f.eps, 1)), 0)
 
     factor = choose(f.faithful, jnp.clip(jnp.fmin(error, 1 / found.t), *EASING), CAUTIOUS)
     earned = (damping * length > MATTERS * curvature) & (found.t >= 0.5) & ~near

@@ -99,7 +99,8 @@ def hidden(model: Model, residual: jax.Array) -> jax.Array:
     far as the point is large; unless the oracle knows a lower bound on the Hessian.
     """
     hessian, slope = model.hessian, jnp.abs(residual)
-    unresolved = float(jnp.finfo(slope.dtype).eps) * model.scale
+    limits = jnp.finfo(slope.dtype)
+    unresolved = float(limits.eps) * model.scale + float(limits.tiny)
     least = hessian.least if isinstance(hessian, Operator) else 0.0
     distance = slope / (2 * (least + unresolved)) + choose(least < unresolved, jnp.abs(model.x), 0)
     bound, minorant = jnp.sum(slope * distance), hessian.minorant(unresolved)
