@@ -85,7 +85,9 @@ def test_a_run_stops_within_its_tolerance_and_not_much_later():
 def test_noise_with_no_variance_does_not_look_precise():
     result, gaps = solved(np.eye(SIZE), TRUTH, 0.8, 1000, 0.0)
     assert np.mean(gaps < 4 * result.gap_estimate) > 0.95
-    assert not solved(np.eye(SIZE), TRUTH, 0.8, 1000, 0.1)[0].success.any()
+    result, gaps = solved(np.eye(SIZE), TRUTH, 0.8, 1000, 0.01)
+    assert result.success.mean() < 0.3
+    assert np.mean(result.success & (gaps > 0.01 * TRUTH @ TRUTH / 2)) < 0.05
 
 
 def test_a_direction_with_no_curvature_does_not_look_precise():

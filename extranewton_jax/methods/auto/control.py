@@ -77,6 +77,7 @@ def following(
     rounded = (gap.hidden <= floor) | (not f.projects_cheaply)
     least = choose(near & rounded, jnp.minimum(damping, rounding_level(f.eps, 1)), 0)
 
+    least = choose(curvature < 0, rounding_level(f.eps, 1), least)
     factor = choose(f.faithful, jnp.clip(jnp.fmin(error, 1 / found.t), *EASING), CAUTIOUS)
     earned = (damping * length > MATTERS * curvature) & (found.t >= 0.5) & ~near
     damping = jnp.maximum(damping * choose(earned, factor, choose(hides, unhide, 1)), least)

@@ -171,6 +171,7 @@ def judge(
     at_floor = (gap <= targets.floor) | ((last.idle > 1) | (last.witnesses > 0)) & ~kinked
     close = conclusive & ((gap <= wanted) | at_floor & (gap <= limit))
     close |= (last.witnesses >= CONFIRMED) & (gap <= SPREAD * last.least_gap)
+    close |= (last.status == Status.CONVERGED.value) & (gap <= SPREAD * model.value_error)
     witnesses = choose(close, last.witnesses + 1, 0)
     # One step will do if the model was right in every unknown, so that no wall ends within it.
     borne_out = (gap <= wanted) & jnp.all(_misfit(model, found) <= jnp.abs(model.gradient) / SPREAD)
