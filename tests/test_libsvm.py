@@ -347,3 +347,9 @@ def test_a_missing_package_names_the_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.sparse", None)
     with pytest.raises(ImportError, match=r'pip install "extranewton-jax\[experiments\]"'):
         load_libsvm(write(TEXT))
+
+
+def test_the_indices_are_as_narrow_as_liblinear_needs(tmp_path):
+    (tmp_path / "two").write_text("1 1:2\n-1 2:3\n")
+    X, _ = load_libsvm(tmp_path / "two")
+    assert X.indices.dtype == X.indptr.dtype == np.int32

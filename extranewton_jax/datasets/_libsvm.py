@@ -180,4 +180,6 @@ def _to_matrix(rows: _Rows, n_features: int | None, first_index: int) -> csr_mat
 def _as_released(X: Any) -> csr_matrix:
     """A `csr_matrix` while SciPy has the class, since its `*` and its rows are not an array's."""
     with warnings.catch_warnings(action="ignore"):  # Its retirement is no fault of the caller's.
-        return getattr(require("scipy.sparse"), "csr_matrix", lambda X: X)(X)
+        # From its parts, it takes the 32-bit indices that liblinear needs wherever they fit.
+        kind = getattr(require("scipy.sparse"), "csr_matrix", type(X))
+        return kind((X.data, X.indices, X.indptr), shape=X.shape)

@@ -166,13 +166,14 @@ def _moved(
     at, witnesses = Point(model.x, model.value, model.gradient), c.record.witnesses
     point = select(witnesses > stopping.CONFIRMED, at, found.point)
     left = steps.unbalanced(model, step, point.gradient)
+    extra = c.extra and interleave.after_newton(f, c.extra, model, point, left)
     return c._replace(
         point=point,
         history=model.history,
         control=select(witnesses >= stopping.CONFIRMED, c.control, following),
         multipliers=step.multipliers,
         boundary=c.boundary and c.boundary._replace(stranded=False),
-        extra=c.extra and interleave.after_newton(f, c.extra, model, point, left),
+        extra=select(witnesses > 0, c.extra, extra),
     )
 
 
