@@ -122,7 +122,9 @@ def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Arra
 
 def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
     """Those of this model."""
-    noise = choose(floor.measured, jnp.maximum(floor.value, last.value_noise / 2), 0)
+    # A probe that shows far more than rounding can has crossed a wall, and says nothing of ν.
+    sample = choose(floor.gap <= SPREAD * model.value_error, floor.value, 0)
+    noise = choose(floor.measured, jnp.maximum(sample, last.value_noise / 2), 0)
     rounding = SPREAD * floor.gap + representation(model) / SPREAD
     return Targets(goal(f, model, tol), rounding, _tolerable(f, model, tol, noise), noise)
 
