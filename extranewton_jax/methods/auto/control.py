@@ -76,7 +76,7 @@ def following(
     # On a polyhedron such a step would run off along a level edge, and leave the set by rounding.
     rounded = (gap.hidden <= floor) | (not f.projects_cheaply)
     least = choose(near & rounded, jnp.minimum(damping, rounding_level(f.eps, 1)), 0)
-
+    # Negative curvature that so little damping could outweigh is rounding too.
     least = choose(curvature < 0, rounding_level(f.eps, 1), least)
     factor = choose(f.faithful, jnp.clip(jnp.fmin(error, 1 / found.t), *EASING), CAUTIOUS)
     earned = (damping * length > MATTERS * curvature) & (found.t >= 0.5) & ~near

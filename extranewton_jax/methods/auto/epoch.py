@@ -51,7 +51,7 @@ class Epoch(NamedTuple):
     drift: jax.Array  # the mean of t |mean − lag|², in the norm of H
 
 
-def start(f: Objective, x: jax.Array) -> Epoch:
+def start(x: jax.Array) -> Epoch:
     """An epoch from `x`."""
     none, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
     return Epoch(kernel.start(x), x, x, none, x, none, none, zero, zero + 1, False, none, x, zero)

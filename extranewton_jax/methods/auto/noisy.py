@@ -37,7 +37,7 @@ def start(f: Objective, x: jax.Array, gain: Any, restarts: Any = 0) -> Noisy:
     """At `x`. `gain` is a size for changes in f."""
     seen, dense = watch.start(x, gain, restarts), f.path.has_matrix
     pool = pooled.start(f, x, gain / RESTRAINT ** (2 * restarts)) if dense else None
-    return Noisy(pool, None if dense else epoch.start(f, x), seen, False)
+    return Noisy(pool, None if dense else epoch.start(x), seen, False)
 
 
 def regime(c: Noisy) -> Any:

@@ -122,7 +122,7 @@ def _tolerable(f: Objective, model: Model, tol: Tolerance, value_noise: jax.Arra
 
 def targets(f: Objective, last: Record, model: Model, floor: Floor, tol: Tolerance) -> Targets:
     """Those of this model."""
-    # A probe that shows far more than rounding can has crossed a wall, and says nothing of ν.
+    # If r is far too large to be rounding, u has crossed a kink, and ν is not rounding either.
     sample = choose(floor.gap <= SPREAD * model.value_error, floor.value, 0)
     noise = choose(floor.measured, jnp.maximum(sample, last.value_noise / 2), 0)
     rounding = SPREAD * floor.gap + representation(model) / SPREAD
