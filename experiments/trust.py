@@ -46,6 +46,10 @@ def in_units(x, f, data, units, height):
     return height * f(jnp, x / units, *data)
 
 
+def label(name, seed, size, dtype, solver, boxed):
+    return f"{name}, seed {seed}, {size} unknowns, {dtype}, {solver}{', box' * boxed}"
+
+
 def draw(name, seed, size, dtype, solver, boxed):
     """Solve one random problem."""
     kind = KINDS[name]
@@ -64,8 +68,8 @@ def draw(name, seed, size, dtype, solver, boxed):
         args=(kind.f, problem.data, units, height),
     )
     gap = problem.gap(np.asarray(result.params, float) / units) / kind.small[dtype]
-    label = f"{name}, seed {seed}, {size} unknowns, {dtype}, {solver}{', box' * boxed}"
-    return Outcome(label, xn.Status(int(result.status)), gap, int(result.steps))
+    case = label(name, seed, size, dtype, solver, boxed)
+    return Outcome(case, xn.Status(int(result.status)), float(gap), int(result.steps))
 
 
 def main(draws="2000", first="0", *names):
