@@ -17,10 +17,7 @@ from tests.released.freeze import parameters
 
 FOLDERS = sorted((Path(__file__).parent / "released").glob("v*"))
 EXAMPLES = [path for folder in FOLDERS for path in sorted(folder.glob("examples/*.txt"))]
-# Inner workings that the manual never offered, and that the changelog lists as gone.
-GONE = ("base.compiler", "base.merging", "lab.compiling", "linalg.elementary")
-_AUTO = "accept", "damping", "propose", "search", "state", "trial", "wall"
-GONE += tuple(f"methods.auto.{name}" for name in _AUTO)
+GONE = object()
 
 
 @pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
@@ -37,11 +34,17 @@ def test_statuses_keep_their_numbers(interface):
     assert {name: xn.Status[name].value for name in interface["statuses"]} == interface["statuses"]
 
 
-def test_module_paths_import(interface):
+def found(path):
+    module, _, name = path.partition(":")
+    thing = importlib.import_module(module)
+    return functools.reduce(lambda it, part: getattr(it, part, GONE), name.split("."), thing)
+
+
+def test_the_modules_and_names_that_were_offered_are_there(interface):
     for name in interface["modules"]:
-        if name.partition(".")[2] not in GONE:
-            module = importlib.import_module(name)
-            assert functools.reduce(getattr, name.split(".")[1:], xn) is module, name
+        module = importlib.import_module(name)
+        assert functools.reduce(getattr, name.split(".")[1:], xn) is module, name
+    assert [path for path in interface.get("names", []) if found(path) is GONE] == []
 
 
 def breaks(released, today):
@@ -78,13 +81,8 @@ def test_what_counts_as_a_break(today, broken):
 def test_released_calls_are_accepted(interface):
     broken = {}
     for path, released in interface["signatures"].items():
-        module, _, name = path.partition(":")
-        if module == xn.__name__ and f"{module}.{name.partition('.')[0]}" in interface["modules"]:
-            continue  # These hold what a module imported too; its public names have own entries.
-        thing = importlib.import_module(module)
-        for attribute in name.split("."):
-            thing = getattr(thing, attribute, None)
-        if faults := (["is gone"] if thing is None else breaks(released, parameters(thing))):
+        thing = found(path)
+        if faults := (["is gone"] if thing is GONE else breaks(released, parameters(thing))):
             broken[path] = faults
     assert broken == {}
 

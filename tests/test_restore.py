@@ -11,7 +11,7 @@ import pytest
 from flax import serialization
 
 import extranewton_jax as xn
-from tests.released.runs import EXACT, LASSO, POLYHEDRON, RUNS, V2, F, nearly_kinked
+from tests.released.runs import EXACT, LASSO, POLYHEDRON, RUNS, V3, F, nearly_kinked
 from tests.tiers import further
 
 FROZEN = Path(__file__).parent / "released"
@@ -19,8 +19,8 @@ FROZEN = Path(__file__).parent / "released"
 
 @functools.cache
 def built(name):
-    """A run's start and steps, which both versions share so that they compile once."""
-    return V2[name]()
+    """A run's start and steps, which all versions share so that they compile once."""
+    return V3[name]()
 
 
 def frozen(name, version):
@@ -56,7 +56,7 @@ def assert_same(a, b):
     jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
 
 
-CASES = [(name, version) for name in V2 for version in RUNS if name in RUNS[version]]
+CASES = [(name, version) for name in V3 for version in RUNS if name in RUNS[version]]
 
 
 @pytest.mark.parametrize(

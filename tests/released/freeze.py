@@ -8,7 +8,6 @@ import enum
 import importlib
 import inspect
 import json
-import pkgutil
 import re
 import sys
 from pathlib import Path
@@ -20,8 +19,13 @@ import extranewton_jax as xn
 from extranewton_jax import cli
 from tests.released.runs import RUNS
 
-SPACES = ("", ".baselines", ".datasets", ".lab", ".oracles", ".penalties", ".problems", ".sets")
-SPACES += (".transforms",)
+TITLES = re.compile(r"^(?:#|:::) ((?:xn|extranewton_jax)[\w.]*)$", re.M)
+
+
+def offered():
+    """The modules that the reference has a page for, by the names that the manual gives them."""
+    pages = "".join(page.read_text("utf-8") for page in sorted(Path("docs/reference").glob("*.md")))
+    return sorted({re.sub(r"^xn", xn.__name__, name) for name in re.findall(TITLES, pages)})
 
 
 def parameters(function):
@@ -32,19 +36,34 @@ def parameters(function):
     ]
 
 
-def signatures():
-    """The parameters of every public function, class and method."""
-    found = {}
-    for space in SPACES:
-        module = importlib.import_module(xn.__name__ + space)
+def public():
+    """Every name in those modules, and every attribute of their classes, by its path."""
+    for space in offered():
+        module = importlib.import_module(space)
         for name in module.__all__:
-            thing, path = getattr(module, name), f"{module.__name__}:{name}"
-            if callable(thing) and not isinstance(thing, enum.EnumType):
-                found[path] = parameters(thing)
-            for attribute, member in inspect.getmembers(thing, inspect.isfunction):
-                if not attribute.startswith("_"):
-                    found[f"{path}.{attribute}"] = parameters(member)
-    return found
+            thing = getattr(module, name)
+            yield f"{space}:{name}", thing
+            members = inspect.getmembers(thing) if inspect.isclass(thing) else ()
+            for attribute, member in members:
+                owner = next((c for c in thing.__mro__ if attribute in vars(c)), object)
+                if not attribute.startswith("_") and owner.__module__.startswith(xn.__name__):
+                    yield f"{space}:{name}.{attribute}", member
+
+
+def interface():
+    """What a program may use: statuses, modules, the parameters of functions, and other names."""
+    things = dict(public())
+    called = {
+        path: parameters(thing)
+        for path, thing in things.items()
+        if callable(thing) and not isinstance(thing, enum.EnumType)
+    }
+    return {
+        "statuses": {status.name: status.value for status in xn.Status},
+        "modules": offered(),
+        "signatures": called,
+        "names": [path for path in things if path not in called],
+    }
 
 
 def main(folder):
@@ -54,13 +73,7 @@ def main(folder):
         saved = advance(start)
         stored = {"saved": saved, "continued": advance(saved)}
         (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(stored))
-    modules = [m.name for m in pkgutil.walk_packages(xn.__path__, xn.__name__ + ".")]
-    interface = {
-        "statuses": {status.name: status.value for status in xn.Status},
-        "modules": [name for name in modules if "._" not in name],
-        "signatures": signatures(),
-    }
-    text = re.sub(r"\n {3,}|\n  (?=\])", "", json.dumps(interface, indent=1))
+    text = re.sub(r"\n {3,}|\n  (?=\])", "", json.dumps(interface(), indent=1))
     (folder / "interface.json").write_text(text + "\n", encoding="utf-8")
     (folder / "examples").mkdir(exist_ok=True)
     for page in [Path("README.md"), *Path("docs").glob("*.md")]:

@@ -39,7 +39,7 @@ def chained(last, batch_size, calls):
 
 
 def nearly_kinked(x):
-    """So sharp that Newton's steps stop paying, and the paper's method is run between them."""
+    """So sharp that releases 0.2 and 0.3 ran the paper's method between Newton's steps."""
     return 1e-4 * jax.nn.logsumexp((SLOPES @ x - OFFSETS) / 1e-4)
 
 
@@ -67,4 +67,23 @@ V2 = V1 | {
         xn.transforms.auto_extra_newton(POLYHEDRON), 10, 41
     ),
 }
-RUNS = {"v1": V1, "v2": V2}
+BALL = xn.sets.Inequality(lambda x: x @ x, 0.5)
+V3 = V2 | {
+    "plain_with_a_kept_hessian": lambda: pure(xn.extra_newton(BATCHES, hessian_every=3), 7),
+    "auto_clean_matrix_free": lambda: pure(xn.auto_extra_newton(EXACT, solver="matrix_free"), 2),
+    "auto_clean_converged": lambda: pure(xn.auto_extra_newton(EXACT), 12),
+    "auto_clean_within_a_curved_limit": lambda: pure(xn.auto_extra_newton(EXACT, BALL), 1),
+    "auto_random_hessians": lambda: pure(xn.auto_extra_newton(xn.oracles.noisy(EXACT, 0, 0.01)), 3),
+    "auto_noisy_at_its_first_step": lambda: pure(xn.auto_extra_newton(BATCHES), 1),
+    "auto_noisy_low_rank": lambda: pure(xn.auto_extra_newton(BATCHES, solver="low_rank"), 20),
+    "optax_auto_clean_between_iterations": lambda: chained(
+        xn.transforms.auto_extra_newton(), None, 4
+    ),
+    "optax_auto_noisy_between_iterations": lambda: chained(
+        xn.transforms.auto_extra_newton(), 10, 40
+    ),
+    "optax_auto_noisy_matrix_free": lambda: chained(
+        xn.transforms.auto_extra_newton(solver="matrix_free"), 10, 41
+    ),
+}
+RUNS = {"v1": V1, "v2": V2, "v3": V3}
