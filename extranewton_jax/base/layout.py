@@ -92,6 +92,12 @@ class Layout:
         pieces = zip(self.sizes, units, strict=True)
         return jnp.concatenate([jnp.full(size, unit, self.dtype) for size, unit in pieces])
 
+    def leaf_sums(self, rows: jax.Array) -> jax.Array:
+        """`rows` of flat vectors, with each entry replaced by the sum over its leaf."""
+        pieces = jnp.split(rows, tuple(itertools.accumulate(self.sizes[:-1])), axis=-1)
+        sums = (jnp.broadcast_to(x.sum(-1, keepdims=True), x.shape) for x in pieces if x.size)
+        return jnp.concatenate(list(sums), axis=-1)
+
     def rounded(self, vector: jax.Array) -> jax.Array:
         """`vector`, with each entry rounded to the dtype of its leaf."""
         if set(self.dtypes) == {self.dtype}:

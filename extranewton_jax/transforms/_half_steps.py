@@ -153,10 +153,15 @@ def _update(
         report = report._replace(
             residual=state.info.residual + report.residual, negative_curvature=negative
         )
-        return carry, report._replace(**{name: getattr(state.info, name) for name in shared})
+        report = report._replace(**{name: getattr(state.info, name) for name in shared})
+        if mismatch is None:
+            return carry, report, None
+        # No decay shows at x = 0, so the end of a step from there must tell it.
+        own = f.gradient(x, jax.random.key(0))
+        return carry, report, _mismatch.observed(f.layout, mismatch, x, gradient, own)
 
     carry, report, mismatch = when(active & odd, first, (run.carry, Report.none(x), state.mismatch))
-    carry, report = when(active & ~odd, second, (carry, report))
+    carry, report, mismatch = when(active & ~odd, second, (carry, report, mismatch))
     report = report._replace(work=report.work.plus(Counts(gradient_calls=1)))
     new, info = advance(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
     new, info = select(entering, (run, state.info), (new, info))

@@ -2,7 +2,7 @@
 
 The loss is tilted so that its gradient is the chain's. If the difference between the two is in
 proportion to the parameters, as under weight decay, that curvature is added too. Values are
-believed only while this model explains the whole difference.
+believed only while this model explains the whole difference, in this call and in the last.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import cast_like
+from extranewton_jax.base.control import all_finite, select
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Key, Params
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
@@ -20,16 +20,16 @@ from extranewton_jax.linalg.vectors import norm, ratio
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle
 
-MARGIN = 10.0
-"""Two gradients differ if by this many times their rounding."""
-PROPORTIONAL = 0.1
-"""A difference is a decay if it is in proportion to the parameters, to within this."""
+ACCELERATOR_EPS = 2.0**-8
+"""The rounding unit of bfloat16, in which a TPU multiplies by default. A GPU's TF32 is finer."""
 EXPLAINED = 0.02
-"""Values are believed if the decay explains all but this share of the difference."""
+"""Values are believed if the decay and that rounding explain all but this share of a difference."""
+MASKED = 0.1
+"""A decay is taken to skip some entries of a leaf if that leaves under this share of the misfit."""
 
 
 class Mismatch(NamedTuple):
-    """The chain's gradient minus that of `value_fn` at `x`, and the decay that it suggests."""
+    """The last difference between the two gradients, its point, and each unknown's decay."""
 
     x: jax.Array
     difference: jax.Array
@@ -62,6 +62,37 @@ def start(x: jax.Array) -> Mismatch:
     return Mismatch(*[jnp.zeros_like(x)] * 3)
 
 
+def observed(
+    layout: Layout, last: Mismatch, x: jax.Array, gradient: jax.Array, own: jax.Array
+) -> Mismatch:
+    """After a call at `x` that brought `gradient`, where `value_fn` has its `own`.
+
+    The decay changes only as far as this call contradicts it. So a call that shows little, since
+    x is near 0 or the gradient was clipped, leaves it alone.
+    """
+    x, difference = jax.lax.stop_gradient((x, gradient - own))
+    whole = _fit(layout, x, difference, jnp.ones_like(x, bool))
+    masked = _fit(layout, x, difference, 2 * jnp.abs(difference) > jnp.abs(whole[0] * x))
+    rate, misfit, length = select(masked[1] < MASKED * whole[1], masked, whole)
+    rounding = rounding_level(layout.eps, norm(jnp.abs(gradient) + jnp.abs(own)))
+    error = jax.lax.stop_gradient(ratio(misfit + rounding, length, jnp.inf))
+    decay = jnp.maximum(jnp.clip(last.decay, rate - error, rate + error), 0)
+    return select(all_finite(decay), Mismatch(x, difference, decay), last)
+
+
+def _fit(
+    layout: Layout, x: jax.Array, difference: jax.Array, mask: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """By least squares, one rate for the entries of each leaf that are in `mask`, and 0 elsewhere.
+
+    Also the misfit, and for each entry the length of the part of x that its rate rests on.
+    """
+    decayed = jnp.where(mask, x, 0)
+    squares, products = layout.leaf_sums(jnp.stack([x, difference]) * decayed[None])
+    rate = jnp.where(mask, ratio(products, squares), 0)
+    return rate, norm(difference - rate * x), jnp.where(mask, jnp.sqrt(squares), jnp.abs(x))
+
+
 def reconcile(
     f: Objective,
     last: Mismatch,
@@ -71,19 +102,17 @@ def reconcile(
     hessian: Curvature,
 ) -> tuple[Objective, Curvature, Mismatch]:
     """The objective and Hessian that `gradient` belongs to, given those of `value_fn`."""
+    mismatch = observed(f.layout, last, x, gradient, own)
     # A gradient's terms are about as large as sqrt(|H| |f|), even where they cancel.
     magnitude = hessian.magnitude(x)
     terms = jnp.sqrt(magnitude) * jnp.sqrt(jnp.abs(f.value(x, None))) + magnitude * norm(x)
-    rounding = rounding_level(f.layout.eps, MARGIN * (terms + norm(gradient)))
-    difference = jnp.where(norm(gradient - own) > rounding, gradient - own, 0)
-    rate = ratio(difference @ difference, difference @ x)
-    # A decay may be masked, so only the coordinates that differ must be in proportion.
-    misfit = jnp.abs(difference - rate * x)
-    fits = jnp.abs(difference) @ misfit <= PROPORTIONAL * (difference @ difference)
-    told = fits & (norm(difference) + norm(last.decay * x) > rounding)
-    decay = jnp.where(told, jnp.where(misfit <= jnp.abs(difference), rate, 0), last.decay)
-    mismatch = cast_like(Mismatch(x, difference, decay), last)
-    faithful = norm(difference - decay * x) <= rounding + EXPLAINED * norm(difference)
+    rounding = ACCELERATOR_EPS * (terms + norm(gradient))
+
+    def is_explained(seen: Mismatch) -> jax.Array:
+        misfit = norm(seen.difference - mismatch.decay * seen.x)
+        return misfit <= rounding + EXPLAINED * norm(seen.difference)
+
+    faithful = is_explained(mismatch) & is_explained(last)
     tilted = dataclasses.replace(f, oracle=_Tilted(f.oracle, mismatch), faithful=faithful)
     return tilted, with_decay(hessian, mismatch), mismatch
 
