@@ -151,6 +151,24 @@ def test_an_equinox_module_with_leaves_of_every_kind():
         np.testing.assert_allclose(np.r_[model.layer.weight[0], model.layer.bias], best, atol=1e-8)
 
 
+class Unit:
+    def apply(self, x):
+        return x
+
+
+@pytest.mark.parametrize("setting", [jnp.squeeze, Unit().apply, {"has", "no hash"}])
+def test_a_function_or_any_other_setting_among_the_parameters_passes_through(setting):
+    def f(params):
+        assert params["setting"] == setting
+        return jnp.sum(jnp.cosh(params["w"] - 1))
+
+    start, method = {"w": jnp.zeros(2), "setting": setting}, xn.extra_newton(f)
+    state = jax.lax.fori_loop(0, 20, lambda _, s: method.update(s)[0], method.init(start))
+    for answer in (xn.minimize(f, start).params, xn.run(method, state, steps=20).params):
+        assert answer["setting"] == setting
+        np.testing.assert_allclose(answer["w"], 1, atol=1e-3)
+
+
 def test_a_derivative_that_is_nan_where_f_is_finite_is_explained():
     result = xn.minimize(lambda x: jnp.linalg.norm(x) ** 2 - x[0], ZEROS)
     assert (result.status, result.value) == (xn.Status.NON_FINITE, 0)
@@ -163,12 +181,16 @@ def squares(x, A, scale=1.0):
 
 
 A32, START32 = F.X.astype("float32"), np.zeros(6, "float32")
+KEY = jax.random.key(0)
 PROGRAMS = {
     "minimize": lambda A: xn.minimize(squares, START32, xn.sets.Simplex(), args=(A,)).value,
     "its derivative": jax.grad(lambda A: xn.minimize(squares, START32, args=(A,)).params[0]),
     "run": jax.grad(
         lambda A: xn.run(xn.extra_newton(xn.problems.logistic(A, F.y)), START32, None, 2).params[0]
     ),
+    "a model's value": lambda A: xn.problems.logistic(A, F.y, 0.1, 8).value(START32, KEY),
+    "its objective": lambda A: xn.problems.multinomial(A, F.y).objective(np.zeros((6, 2), "f4")),
+    "its gradient": lambda A: xn.problems.logistic(A, F.y).grad(START32),
     "optax": lambda A: (opt := xn.transforms.auto_extra_newton()).update(
         START32, opt.init(START32), START32, value_fn=squares, A=A
     ),

@@ -79,6 +79,13 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}{hint}")
 
 
+def check_promise(name: str, value: Any) -> bool | None:
+    """Return `value` if it is True, False or None. It chooses a program, so it cannot be traced."""
+    if not isinstance(value, bool | np.bool_ | None):
+        raise TypeError(f"{name} must be True, False or None, and cannot be traced; got {value!r}")
+    return None if value is None else bool(value)
+
+
 def check_key(name: str, key: Any) -> jax.Array:
     """Return `key` as one typed key; the raw keys of `jax.random.PRNGKey` are accepted too."""
     if getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1:

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
-
-from extranewton_jax.base.tracing import program_of
 
 T = TypeVar("T")
 
@@ -21,11 +20,11 @@ def hoisted(fn: Callable[..., Any], *examples: Any) -> Partial:
     `jax.closure_convert` would leave those of integers and keys behind.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
-    program = program_of(traced)
+    program = traced.jaxpr
     structure: Any = jax.tree.structure(shapes)
 
     def evaluate(consts: Any, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(program, consts, *jax.tree.leaves(args))
+        results = jaxpr_as_fun(ClosedJaxpr(program, consts))(*jax.tree.leaves(args))
         return structure.unflatten(map(_settled, results, jax.tree.leaves(shapes)))
 
     return Partial(evaluate, list(traced.consts))

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 from jax.tree_util import Partial
 
+from extranewton_jax.base.checks import is_concrete
 from extranewton_jax.base.leaves import Static, Weak
 from extranewton_jax.base.sharding import automatically, explaining_shard_map, highest_precision
 
@@ -25,14 +26,15 @@ def jit(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        data, references = _weakened(args[static:])
+        data, holders = _weakened(args[static:])
+        references = frozenset(holders)
         if references not in jits:
             own = functools.wraps(function)(lambda *args: function(*args))
             jits[references] = jax.jit(own, static_argnums=range(static))
             for reference in references:
                 weakref.finalize(reference.owner(), jits.pop, references, None).atexit = False
         result = jits[references](*args[:static], *data)
-        return _swapped(result, Weak.strong) if references else result
+        return _restored(result, holders) if references else result
 
     return call
 
@@ -48,30 +50,42 @@ def compiled(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
     return jit(call, static)
 
 
-def _weakened(tree: T) -> tuple[T, frozenset[Weak]]:
-    references = set()
+def _weakened(tree: T) -> tuple[T, dict[Weak, Any]]:
+    """`tree` with weak references in each `Partial` and `Static`, and the node each is from."""
+    holders = {}
 
-    def weaken(thing: Any, holder: Any) -> Any:
-        thing = Weak.of(thing, holder)
-        if isinstance(thing, Weak):
-            references.add(thing)
-        return thing
-
-    return _swapped(tree, weaken), frozenset(references)
-
-
-def _swapped(tree: T, swap: Callable[[Any, Any], Any]) -> T:
-    """`tree` with `swap(thing, node)` for what each `Partial` and `Static` holds."""
-
-    def in_node(node: Any) -> Any:
-        if type(node) is Static:
-            return Static(swap(node.held, node))
-        if type(node) is not Partial:
+    def weaken(node: Any) -> Any:
+        if not _holds(node):
             return node
-        args, keywords = _swapped((node.args, node.keywords), swap)
-        return Partial(swap(node.func, node), *args, **keywords)
+        thing = Weak.of(node.held if type(node) is Static else node.func, node)
+        if isinstance(thing, Weak):
+            holders[thing] = node
+        if type(node) is Static:
+            return Static(thing)
+        args, keywords = jax.tree.map(weaken, (node.args, node.keywords), is_leaf=_holds)
+        return Partial(thing, *args, **keywords)
 
-    return jax.tree.map(in_node, tree, is_leaf=lambda node: type(node) in (Static, Partial))
+    return jax.tree.map(weaken, tree, is_leaf=_holds), holders
+
+
+def _restored(tree: T, holders: dict[Weak, Any]) -> T:
+    """The inverse of `_weakened`. A setting comes back in the very `Static` that it came in, so
+    that a state keeps its structure from call to call, also inside another of these jits."""
+
+    def restore(node: Any) -> Any:
+        if type(node) is Partial:
+            args, keywords = _restored((node.args, node.keywords), holders)
+            return Partial(Weak.strong(node.func), *args, **keywords)
+        if type(node) is not Static or not isinstance(node.held, Weak):
+            return node
+        holder = holders.get(node.held)
+        return holder if type(holder) is Static else Static(node.value)
+
+    return jax.tree.map(restore, tree, is_leaf=_holds)
+
+
+def _holds(node: Any) -> bool:
+    return type(node) in (Static, Partial)
 
 
 def keeping_functions(tree: T) -> T:
@@ -80,7 +94,7 @@ def keeping_functions(tree: T) -> T:
     A rule for a derivative may call them long after that trace, which has only weak references.
     """
     leaves, structure = jax.tree.flatten(tree)
-    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    traced = {i: leaf for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
     if not traced:
         return tree
     mark = jax.custom_jvp(lambda leaves: leaves)

@@ -33,7 +33,7 @@ class Weak:
             return thing
 
     @staticmethod
-    def strong(thing: Any, holder: Any = None) -> Any:
+    def strong(thing: Any) -> Any:
         """The inverse of `of`."""
         if not isinstance(thing, Weak):
             return thing
@@ -115,6 +115,15 @@ def hide_settings(params: Any) -> Any:
     return jax.tree.unflatten(
         treedef, (x if chosen or is_array(x) else Static(x) for x, chosen in pairs)
     )
+
+
+def with_settings_of(hidden: Any, params: Any) -> Any:
+    """The arrays of `params`, with the very settings of `hidden`, which is from `hide_settings`.
+
+    Hiding them anew would give another structure: inside a jit they are held weakly, and a setting
+    with no hash equals only itself.
+    """
+    return jax.tree.unflatten(jax.tree.structure(hidden), jax.tree.leaves(hide_settings(params)))
 
 
 def hide(tree: Any) -> Any:

@@ -12,7 +12,7 @@ from extranewton_jax.base.closures import constant, hoisted, tangent_of
 from extranewton_jax.base.compiling import compiled, keeping_functions
 from extranewton_jax.base.control import choose, with_tangent
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal
+from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal, with_settings_of
 from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.base.tracing import depends_on_first
 from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status
@@ -141,7 +141,15 @@ def _minimize(
     ending = choose(error.status == Status.OK.value, Status.MAX_STEPS.value, error.status)
     facts = ending, ending == Status.CONVERGED.value, state.step, info._replace(status=ending)
     return MinimizeResult(
-        *(hide_settings(params), value, *facts, bound, c.shape.negative, aux, hide(normal)),
+        *(
+            with_settings_of(state.params, params),
+            value,
+            *facts,
+            bound,
+            c.shape.negative,
+            aux,
+            hide(normal),
+        ),
         gap_estimate=jnp.minimum(error.gap, bound),
         covariance=error.covariance,
         floor=c.record.floor,

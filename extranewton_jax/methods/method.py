@@ -12,7 +12,7 @@ from extranewton_jax.base.compiling import compiled
 from extranewton_jax.base.control import all_finite, cast_like, choose, select
 from extranewton_jax.base.inputs import holds_list_of_numbers, lists_as_arrays, read_tree
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.base.leaves import hide_settings
+from extranewton_jax.base.leaves import hide_settings, with_settings_of
 from extranewton_jax.base.types import Counts, Info, Key, Params, Report, State, Status
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle
@@ -109,14 +109,14 @@ def begin(method: Method, f: Objective, params: Params) -> tuple[State, jax.Arra
     carry = method.start(f, x)
     status = choose(all_finite(x), status, Status.NON_FINITE.value)
     status = choose(f.valid() & method.valid(), status, Status.INVALID_INPUT.value)
-    zero, params = jnp.int32(0), hide_settings(f.layout.unflatten(x))
+    zero, params = jnp.int32(0), with_settings_of(params, f.layout.unflatten(x))
     return State(params, cast_like(carry, carry), zero, status, Counts(*[zero] * 5)), x
 
 
 def advance(state: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:
     """The state after a step, unless the run had failed or fails now, and the step's `Info`."""
     blank: Any = Info.none(np.zeros((), Layout.of(params).dtype))
-    running, new = state.status == Status.OK.value, (hide_settings(params), carry)
+    running, new = state.status == Status.OK.value, (with_settings_of(state.params, params), carry)
     moved = running & all_finite(new) & report.finite
     idle = blank._replace(inner_converged=False)
     facts = {name: value for name, value in report._asdict().items() if name in Info._fields}

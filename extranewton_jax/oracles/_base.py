@@ -110,7 +110,7 @@ class Oracle(Node):
 
     @property
     def draws(self) -> bool | None:
-        """Whether the oracle uses its key; `None` if only tracing it can tell."""
+        """Whether the oracle uses its key. A subclass may say; if `None`, a trace finds out."""
         return None
 
     def is_random(self, layout: Layout) -> bool:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from extranewton_jax.base.checks import check_promise
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.base.pytree import as_pytree
+from extranewton_jax.base.pytree import as_pytree, static
 from extranewton_jax.base.types import Key, Params, Path, Use
 from extranewton_jax.linalg.curvature import Curvature, Operator
 from extranewton_jax.oracles._base import Oracle, held, real_scalar, symmetric
@@ -19,6 +20,11 @@ class _Given(Oracle):
     hessian_fn: Callable[..., Any] | None
     hvp_fn: Callable[..., Params] | None
     value_fn: Callable[..., jax.Array] | None
+    random: bool | None = static(default=None)
+
+    @property
+    def draws(self) -> bool | None:
+        return self.random
 
     @property
     def has_value(self) -> bool:
@@ -83,6 +89,8 @@ def from_derivatives(
     hessian: Callable[..., Any] | None = None,
     hvp: Callable[..., Params] | None = None,
     value: Callable[..., jax.Array] | None = None,
+    *,
+    draws: bool | None = None,
 ) -> Oracle:
     """An oracle from your own derivatives. Functions that ignore `key` make an exact oracle.
 
@@ -92,7 +100,9 @@ def from_derivatives(
             of `jax.hessian`.
         hvp: `hvp(params, v, key)`. With neither this nor `hessian`, `grad` is differentiated.
         value: `value(params, key)`.
+        draws: Whether any of them uses `key`. By default a trace finds out, and takes a key that
+            is handed to a callback for used.
     """
     optional = {"hessian": hessian, "hvp": hvp, "value": value}
     rest = (None if fn is None else as_pytree(name, fn) for name, fn in optional.items())
-    return _Given(as_pytree("grad", grad), *rest)
+    return _Given(as_pytree("grad", grad), *rest, check_promise("draws", draws))
