@@ -19,10 +19,6 @@ _MOVED = {
     "objective": "methods.objective",
     "plain": "methods.plain",
     "auto": "methods.auto",
-    "auto.epoch": "methods.auto.epoch",
-    "auto.pooling": "methods.auto.pooling",
-    "auto.restarts": "methods.auto.newton",
-    "auto.scheme": "methods.auto.scheme",
 }
 
 for _old, _new in _MOVED.items():

@@ -29,11 +29,12 @@ def frozen(name, version):
 
 def minimiser(name):
     """That of a clean run, by CVXPY where there is a set or a penalty."""
-    if "l1" not in name and "polyhedron" not in name:
+    if not any(word in name for word in ("l1", "polyhedron", "curved")):
         return F.solution()
     x, rows = cp.Variable(6), POLYHEDRON.A
     f = cp.mean(cp.logistic(-cp.multiply(F.y, F.X @ x))) + F.l2 / 2 * cp.sum_squares(x)
     limits = [cp.abs(rows @ x) <= 0.3, x >= -0.5, x <= 1] if "polyhedron" in name else []
+    limits += [cp.sum_squares(x) <= 0.5] * ("curved" in name)
     f += ("l1" in name) * LASSO.weight * cp.norm1(x)
     cp.Problem(cp.Minimize(f), limits).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
     return x.value
@@ -59,8 +60,12 @@ def assert_same(a, b):
 CASES = [(name, version) for name in V3 for version in RUNS if name in RUNS[version]]
 
 
+def is_slow(name):
+    return any(word in name for word in ("polyhedron", "curved", "low_rank", "between"))
+
+
 @pytest.mark.parametrize(
-    ("name", "version"), [further(*case) if "polyhedron" in case[0] else case for case in CASES]
+    ("name", "version"), [further(*case) if is_slow(case[0]) else case for case in CASES]
 )
 def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_path):
     (template, advance), stored = built(name), frozen(name, version)
@@ -76,6 +81,8 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_pat
     assert (ours["step"], ours["status"]) == (theirs["step"], xn.Status.OK)
     if "auto" not in name:
         np.testing.assert_allclose(ours["params"], theirs["params"], atol=1e-7)
+    elif "first_step" in name:
+        assert F.value(np.asarray(ours["params"])) <= F.value(np.ones(6))
     elif "noisy" in name:
         assert F.value(np.asarray(ours["params"])) < F.value(theirs["params"]) + 5e-3
         assert 0 < xn.error_estimate(later).gap < 0.1
@@ -105,6 +112,15 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_pat
 def test_a_state_of_another_run_is_refused_by_name(name, start, words):
     with pytest.raises(ValueError, match=words):
         xn.restore(xn.auto_extra_newton(EXACT).init(start), frozen(name, "v1")["saved"])
+
+
+def test_a_verdict_and_what_was_pooled_carry_over_from_the_last_release():
+    converged = xn.restore(built("auto_clean")[0], frozen("auto_clean_converged", "v3")["saved"])
+    assert xn.error_estimate(converged).status == xn.Status.CONVERGED
+    name = "auto_noisy_matrix_free"
+    (template, advance), stored = built(name), frozen(name, "v3")
+    later = advance(xn.restore(template, stored["saved"]))
+    np.testing.assert_allclose(later.params, stored["continued"]["params"], atol=1e-7)
 
 
 def test_a_missing_entry_is_named():

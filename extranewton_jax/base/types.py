@@ -68,15 +68,12 @@ _MESSAGES = {
         "If f is convex, it is that close to its least value."
     ),
     Status.MAX_STEPS: (
-        "Out of steps before the tolerance was met. Raise max_steps or loosen tol. "
-        "With a noisy oracle more steps give a better answer; gap_estimate says how good it is."
+        "Out of steps before the tolerance was met; gap_estimate says how good the answer is. "
+        "Raise max_steps or loosen tol."
     ),
     Status.NON_FINITE: (
-        "A value, gradient, Hessian or iterate was NaN or infinite; the last good answer is kept. "
-        "If f and the fn of an Inequality are finite there, a derivative is not: jnp.linalg.norm, "
-        "sqrt and a power have none at 0, even when squared. Write jnp.sum(x**2) for the squared "
-        "norm, or start elsewhere. "
-        "Otherwise check the data, start inside the domain of f, or take a smaller step size."
+        "A value, derivative or iterate was NaN or infinite; the last good answer is kept. "
+        "Check the data, and keep to the domain of f with a start inside it or a constraint."
     ),
     Status.UNBOUNDED: (
         "f keeps falling as the iterates grow, so it seems to have no minimum. "
@@ -91,9 +88,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers f, yet the gap cannot be shown to be small. Check that f is twice "
-        "differentiable and that its derivatives are right. Otherwise rounding hides its "
-        "curvature: use float64, centre nearly constant columns of data, or loosen tol. If no step "
-        "was taken, no point of the set was found, though it is not shown to be empty."
+        "differentiable and that its derivatives are right."
     ),
     Status.INVALID_INPUT: (
         "A traced argument is out of range (such as p < 2, gamma <= 0 or an empty set), so no "
@@ -109,6 +104,19 @@ _MESSAGES = {
         "contradict each other."
     ),
 }
+
+
+class Cause(enum.IntEnum):
+    """What a run found to explain its failure. A result's `message` opens with it."""
+
+    NONE = 0
+    KINK = 1
+    PLATEAU = 2
+    ROUNDING = 3
+    NOISE = 4
+    RESTARTS = 5
+    DERIVATIVE = 6
+    NO_POINT = 7
 
 
 class Counts(NamedTuple):

@@ -11,7 +11,7 @@ from extranewton_jax.base.closures import constant as constant
 from extranewton_jax.base.closures import hoisted, tangent_of
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.curvature import Curvature
-from extranewton_jax.methods.auto.metric import with_diagonal
+from extranewton_jax.linalg.equilibration import with_diagonal
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles._autodiff import linearized
 from extranewton_jax.oracles._base import held

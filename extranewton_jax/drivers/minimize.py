@@ -15,18 +15,23 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal, with_settings_of
 from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.base.tracing import depends_on_first
-from extranewton_jax.base.types import Info, Key, Params, Scalar, State, Status
+from extranewton_jax.base.types import Cause, Info, Key, Params, Scalar, State, Status
 from extranewton_jax.drivers import _observers
 from extranewton_jax.drivers._implicit import with_derivative
 from extranewton_jax.drivers._loop import iterate
 from extranewton_jax.drivers._observers import Progress
 from extranewton_jax.drivers.result import MinimizeResult
 from extranewton_jax.linalg.rounding import rounding_level
-from extranewton_jax.methods.auto import estimate, noisy
-from extranewton_jax.methods.auto.newton import Newton
-from extranewton_jax.methods.auto.scheme import Auto, AutoCarry
-from extranewton_jax.methods.halves import TwoStepMethod
-from extranewton_jax.methods.method import begin, key_for, read_start
+from extranewton_jax.methods.auto import Auto, default_method
+from extranewton_jax.methods.method import (
+    Method,
+    Summary,
+    begin,
+    estimate_of,
+    key_for,
+    read_start,
+    status_of,
+)
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle, exact
 from extranewton_jax.penalties import Penalty
@@ -54,6 +59,7 @@ def minimize(
     callback: Callable[[Progress], Any] | None = None,
     verbose: bool = False,
     atol: Scalar = 0.0,
+    noise: bool | None = None,
 ) -> MinimizeResult:
     """Minimise a smooth convex function by `auto_extra_newton`, stopping once it has converged.
 
@@ -77,6 +83,8 @@ def minimize(
             in, like f.
         verbose: Print the value after each step.
         atol: Also stop when the estimated gap is under this.
+        noise: True or False promises that gradients are noisy or exact. `None` asks the oracle.
+            Only that regime of the method is compiled, so this cannot be traced.
 
     Example:
         >>> import jax.numpy as jnp, extranewton_jax as xn
@@ -85,7 +93,7 @@ def minimize(
         (True, 2.0)
     """
     oracle = _oracle(f_or_oracle, args, has_aux)
-    method = TwoStepMethod(oracle, constraint, solver, Auto(tol, True, atol), penalty)
+    method = default_method(oracle, constraint, solver, penalty, Auto(tol, atol, True, noise))
     params = read_start(oracle, params)
     oracle.check(params)
     if is_concrete(max_steps):
@@ -110,7 +118,7 @@ def _oracle(f: Any, args: tuple[Any, ...], has_aux: bool) -> Oracle:
 
 @compiled
 def _minimize(
-    watchers: Any, method: TwoStepMethod, params: Params, key: Key, max_steps: Any
+    watchers: Any, method: Method, params: Params, key: Key, max_steps: Any
 ) -> MinimizeResult:
     f = method.objective(Layout.of(params))
     key = key_for(f, key, "key")
@@ -118,14 +126,16 @@ def _minimize(
     solve = hoisted(functools.partial(_iterate, watchers), *inputs)
     fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
     state, info = fixed(*jax.lax.stop_gradient(inputs))
-    x, c, error = method.answer(state.carry), state.carry.newton, estimate.of(state)
-    gradient = choose(c.history.models > 0, c.point.gradient, jnp.nan)
-    bound = constant(lambda: _gap_bound(f, x, gradient, c))
+    x, found = method.answer(state.carry), method.summary(state.carry)
+    error, gradient = (
+        estimate_of(found, status_of(state, method.verdict(state.carry))),
+        found.gradient,
+    )
+    bound = constant(lambda: _gap_bound(f, x, found))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
     attach: Any = _lazily if is_concrete(solve) else _implicit
-    rows = c.multipliers
-    if f.is_random and rows is not None:
-        term = Nonsmooth(f.constraint, f.penalty, f.layout)
+    rows = found.multipliers
+    if gradient is None and (term := Nonsmooth(f.constraint, f.penalty, f.layout)).has_rows:
         rows = constant(lambda: estimated_multipliers(term, x, f.whole_gradient(x, key)))
     point = x if rows is None else jnp.concatenate([x, rows])
     x, rows = jnp.split(attach(point, method, jax.lax.stop_gradient(params), key), [x.size])
@@ -133,10 +143,10 @@ def _minimize(
     if not f.is_restricted:
         params = f.oracle.canonical(params)
     value, aux = _value(f, params, key)
-    value = _pooled(f, value, state.carry)
+    value = _pooled(f, value, found.mean_value)
     if f.constraint is not None:
         whole = f.whole_gradient(x, key)
-        gradient = whole if f.is_random else with_tangent(gradient, whole)
+        gradient = whole if gradient is None else with_tangent(gradient, whole)
     normal = multipliers(f.constraint, f.penalty, f.layout, x, gradient, rows)
     ending = choose(error.status == Status.OK.value, Status.MAX_STEPS.value, error.status)
     facts = ending, ending == Status.CONVERGED.value, state.step, info._replace(status=ending)
@@ -146,24 +156,25 @@ def _minimize(
             value,
             *facts,
             bound,
-            c.shape.negative,
+            jnp.asarray(found.negative_curvature),
             aux,
             hide(normal),
         ),
         gap_estimate=jnp.minimum(error.gap, bound),
         covariance=error.covariance,
-        floor=c.record.floor,
-        kinked=c.record.kinked,
+        floor=jnp.asarray(found.floor, x.dtype),
+        kinked=jnp.asarray(found.cause == Cause.KINK.value),
+        cause=jnp.asarray(found.cause, jnp.int32),
     )
 
 
-def _implicit(x: jax.Array, method: TwoStepMethod, params: Params, key: jax.Array) -> jax.Array:
+def _implicit(x: jax.Array, method: Method, params: Params, key: jax.Array) -> jax.Array:
     with highest_precision():
         return with_derivative(method.objective(Layout.of(params)), x, key)
 
 
 @jax.custom_jvp
-def _lazily(x: jax.Array, method: TwoStepMethod, params: Params, key: jax.Array) -> jax.Array:
+def _lazily(x: jax.Array, method: Method, params: Params, key: jax.Array) -> jax.Array:
     """`_implicit`, traced only when a derivative is asked for."""
     return x
 
@@ -175,13 +186,14 @@ def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def _iterate(
-    watchers: Any, method: TwoStepMethod, params: Params, key: jax.Array, max_steps: Any
+    watchers: Any, method: Method, params: Params, key: jax.Array, max_steps: Any
 ) -> tuple[Any, ...]:
     method = method.prepared(Layout.of(params))
     f = method.objective(Layout.of(params))
 
     def go_on(state: State) -> jax.Array:
-        return (estimate.status(state) == Status.OK.value) & (state.step < max_steps)
+        status = status_of(state, method.verdict(state.carry))
+        return (status == Status.OK.value) & (state.step < max_steps)
 
     def observe(before: State, after: State) -> None:
         if watchers is not None:
@@ -201,9 +213,9 @@ def _value(f: Objective, params: Params, key: jax.Array) -> tuple[jax.Array | No
     return value, aux
 
 
-def _pooled(f: Objective, value: Any, carry: AutoCarry) -> Any:
+def _pooled(f: Objective, value: Any, mean: Any) -> Any:
     """`value`; or if that is of one sample, the mean over many, with the same derivative."""
-    if value is None or (s := carry.sampling) is None:
+    if value is None or mean is None:
         return value
     x = jax.ShapeDtypeStruct((f.layout.size,), f.layout.dtype)
 
@@ -212,16 +224,15 @@ def _pooled(f: Objective, value: Any, carry: AutoCarry) -> Any:
 
     if not depends_on_first(objective, jax.eval_shape(jax.random.key, 0), x):
         return value
-    pooled = s.is_noisy & (s.noisy.watch.variance < 1)
-    return with_tangent(choose(pooled, noisy.value(s.noisy).astype(value.dtype), value), value)
+    return with_tangent(choose(jnp.isnan(mean), value, mean.astype(value.dtype)), value)
 
 
-def _gap_bound(f: Objective, x: jax.Array, gradient: jax.Array, c: Newton) -> jax.Array:
+def _gap_bound(f: Objective, x: jax.Array, found: Summary) -> jax.Array:
     """max over the set of <∇f(x), x − y>, plus an allowance for rounding in it and in f."""
-    if f.constraint is None or f.penalty is not None or f.is_random:
+    if f.constraint is None or f.penalty is not None or (gradient := found.gradient) is None:
         return jnp.full((), jnp.inf, x.dtype)
     support = f.constraint.support_flat(-gradient, f.layout).astype(x.dtype)
     terms = jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(support)
-    bound = jnp.maximum(gradient @ x + support, 0) + 2 * c.record.value_error
+    bound = jnp.maximum(gradient @ x + support, 0) + 2 * found.value_error
     bound += rounding_level(f.layout.eps, 2 * terms)
-    return jnp.where(jnp.isnan(bound) | c.shape.negative, jnp.inf, bound)
+    return jnp.where(jnp.isnan(bound) | found.negative_curvature, jnp.inf, bound)

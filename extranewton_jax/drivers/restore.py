@@ -10,7 +10,7 @@ import numpy as np
 from extranewton_jax.base.leaves import is_array
 from extranewton_jax.base.types import State
 from extranewton_jax.methods.auto import migration
-from extranewton_jax.methods.auto.scheme import AutoCarry
+from extranewton_jax.methods.auto.estimate import CARRIES
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ def restore(template: T, saved: Any) -> T:
     """Today's state from one that this or an earlier release saved.
 
     The run goes on from its stored point and step. A state of the tuning-free method from an
-    earlier release learns its damping again, and under noise its estimates.
+    earlier release keeps its answer, step, counts and status, and learns its damping again.
 
     Args:
         template: `method.init(params)` or `opt.init(params)` for the same run, or any pytree that
@@ -42,7 +42,7 @@ def restore(template: T, saved: Any) -> T:
     return _filled(template, saved, "state")
 
 
-def _filled(template: Any, saved: Any, where: str, halfway: Any = False) -> Any:
+def _filled(template: Any, saved: Any, where: str, sent: Any = None) -> Any:
     children, treedef = jax.tree.flatten_with_path(template, lambda node: node is not template)
     if children and children[0][0] == ():
         return _leaf(template, saved, where)
@@ -51,11 +51,12 @@ def _filled(template: Any, saved: Any, where: str, halfway: Any = False) -> Any:
             raise ValueError(f"{where} was saved, but the template has nothing there: {_ADVICE}")
         return template
     entries = _entries(saved, where)
-    if isinstance(template, AutoCarry) and migration.is_old(entries):
-        return _migrated(template, entries, where, halfway)
+    if isinstance(template, CARRIES) and migration.is_old(entries):
+        return _migrated(template, entries, where, sent)
     if isinstance(getattr(template, "run", None), State):  # The optax form counts half steps.
         step = _entries(entries.get("run"), f"{where}.run").get("step")
-        halfway = _leaf(template.run.step, step, f"{where}.run.step") % 2 == 1
+        odd = _leaf(template.run.step, step, f"{where}.run.step") % 2 == 1
+        sent = _leaf(template.expected, entries.get("expected"), f"{where}.expected"), odd
     names = [_name(path[0]) for path, _ in children]
     if unknown := [
         name for name in entries if name not in names and jax.tree.leaves(entries[name])
@@ -63,12 +64,12 @@ def _filled(template: Any, saved: Any, where: str, halfway: Any = False) -> Any:
         raise ValueError(f"{where}.{unknown[0]} was saved, but the template has none: {_ADVICE}")
     pairs = zip(names, children, strict=True)
     filled = [
-        _filled(child, entries.get(name), f"{where}.{name}", halfway) for name, (_, child) in pairs
+        _filled(child, entries.get(name), f"{where}.{name}", sent) for name, (_, child) in pairs
     ]
     return jax.tree.unflatten(treedef, filled)
 
 
-def _migrated(template: AutoCarry, entries: dict[str, Any], where: str, halfway: Any) -> AutoCarry:
+def _migrated(template: Any, entries: dict[str, Any], where: str, sent: Any) -> Any:
     def at(path: str) -> Any:
         saved: Any = entries
         for name in path.split("."):
@@ -78,7 +79,7 @@ def _migrated(template: AutoCarry, entries: dict[str, Any], where: str, halfway:
     def read(path: str, like: Any) -> Any:
         return _filled(like, at(path), f"{where}.{path}")
 
-    return migration.migrate(template, read, lambda path: bool(jax.tree.leaves(at(path))), halfway)
+    return migration.migrate(template, read, lambda path: bool(jax.tree.leaves(at(path))), sent)
 
 
 _ADVICE = "build the template with the same method, oracle, set and params as the saved run"

@@ -7,14 +7,11 @@ import numpy as np
 
 from extranewton_jax.base.checks import is_concrete
 from extranewton_jax.base.types import Info, Params, Status
+from extranewton_jax.drivers._messages import message
 
 _SHOWN = 4  # numbers printed from an array
 _WIDEST = 90  # characters printed for one field
-_FURTHER = "aux", "multipliers", "gap_estimate", "covariance", "floor", "kinked"
-_KINK = (
-    " f seems to have a kink here, as abs, max and norm do: smooth it, or state it as a penalty or"
-    " a constraint."
-)
+_FURTHER = "aux", "multipliers", "gap_estimate", "covariance", "floor", "kinked", "cause"
 
 
 class _Fields(NamedTuple):
@@ -55,6 +52,7 @@ class MinimizeResult(_Fields):
         covariance: For a random oracle with dense Hessians, that of the flattened answer.
         floor: The last measured floor that rounding puts under `gap_estimate`, or 0.
         kinked: Whether f's slope was last seen to leap between neighbouring floats.
+        cause: A code for what explains a failure, which `message` opens with.
     """
 
     aux: Any = None
@@ -63,6 +61,7 @@ class MinimizeResult(_Fields):
     covariance: Any = None
     floor: Any = None
     kinked: Any = None
+    cause: Any = None
 
     def __new__(
         cls,
@@ -80,10 +79,11 @@ class MinimizeResult(_Fields):
         covariance: Any = None,
         floor: Any = None,
         kinked: Any = None,
+        cause: Any = None,
     ) -> Self:
         fields = params, value, status, success, steps, info, gap_bound, negative_curvature
         result = super().__new__(cls, *fields)
-        further = aux, multipliers, gap_estimate, covariance, floor, kinked
+        further = aux, multipliers, gap_estimate, covariance, floor, kinked, cause
         vars(result).update(zip(_FURTHER, further, strict=True))
         return result
 
@@ -105,9 +105,8 @@ class MinimizeResult(_Fields):
     @property
     def message(self) -> Any:
         """What the status means and what to do; an array of such strings after a vmap."""
-        return np.frompyfunc(_message, 3, 1)(
-            *jax.device_get((self.status, self.floor, self.kinked))
-        )
+        facts = self.status, self.cause, self.floor, self.steps, self.value
+        return np.frompyfunc(message, len(facts), 1)(*jax.device_get(facts))
 
     def __repr__(self) -> str:
         shown = {"status": _statuses(self.status)}
@@ -119,14 +118,6 @@ class MinimizeResult(_Fields):
             for name, text in shown.items()
         )
         return f"MinimizeResult(\n{''.join(lines)})"
-
-
-def _message(status: Any, floor: Any, kinked: Any) -> str:
-    text = Status(int(status)).message
-    if status != Status.STALLED:
-        return text
-    text += f" Rounding puts a floor of about {floor:.1e} under the gap." if floor else ""
-    return text + _KINK * bool(kinked)
 
 
 def _statuses(status: Any) -> str:

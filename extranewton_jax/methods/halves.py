@@ -12,9 +12,9 @@ import jax
 
 from extranewton_jax.base.checks import Checked
 from extranewton_jax.base.layout import Layout
-from extranewton_jax.base.types import Report
+from extranewton_jax.base.types import Report, Status
 from extranewton_jax.linalg.curvature import Curvature
-from extranewton_jax.methods.method import Method
+from extranewton_jax.methods.method import Method, Summary
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle
 from extranewton_jax.penalties import Penalty
@@ -27,8 +27,15 @@ class Scheme(Checked):
     inexact: ClassVar[bool] = False
     """Whether rough inner solves will do, so that the oracle may prefer another path."""
 
+    noisy: ClassVar[bool] = False
+    """Whether it takes gradients for noisy even if the oracle draws nothing."""
+
+    def resolved(self, f: Objective) -> "Scheme":
+        """The scheme that takes the steps, if that depends on the problem."""
+        return self
+
     def is_steady(self, f: Objective) -> bool:
-        """Whether `second` needs no gradient, as `first` has found that of the same function."""
+        """Whether an iteration needs only one gradient, since all are of one exact function."""
         return False
 
     def start(self, f: Objective, x: jax.Array) -> Any:
@@ -73,6 +80,14 @@ class Scheme(Checked):
         """The point that the method would return now."""
         raise NotImplementedError
 
+    def verdict(self, carry: Any) -> Any:
+        """As for a `Method`."""
+        return Status.OK.value
+
+    def summary(self, carry: Any) -> Summary:
+        """As for a `Method`."""
+        return Summary()
+
 
 class TwoStepMethod(Method):
     """A `Scheme` fed by an oracle: one sample for g and H, and an independent one for g'."""
@@ -90,32 +105,41 @@ class TwoStepMethod(Method):
         f = dataclasses.replace(
             super().objective(layout), inexact=self.scheme.inexact, penalty=self.penalty
         )
-        return dataclasses.replace(f, steady=True) if self.scheme.is_steady(f) else f
+        scheme = self.scheme.resolved(f)
+        return dataclasses.replace(f, steady=scheme.is_steady(f), noisy=scheme.noisy)
 
     def prepared(self, layout: Layout) -> Self:
         f = self.objective(layout)
-        return self.replace(oracle=self.oracle.prepared(f.path, f.use, layout.dtype))
+        oracle = self.oracle.prepared(f.path, f.use, layout.dtype)
+        return self.replace(oracle=oracle, scheme=self.scheme.resolved(f))
 
     def start(self, f: Objective, x: jax.Array) -> Any:
-        return self.scheme.start(f, x)
+        return self.scheme.resolved(f).start(f, x)
 
     def step(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:
-        first_key, second_key = jax.random.split(key) if f.is_random else (key, key)
-        oracle = self.scheme.advised(f.oracle, carry)
-        drawing = f if oracle is f.oracle else dataclasses.replace(f, oracle=oracle)
-        x = self.scheme.query(carry)
-        carry, gradient, hessian, formed = self.scheme.expand(drawing, carry, x, first_key)
-        carry, early = self.scheme.first(f, carry, gradient, hessian, first_key)
-        x = self.scheme.trial(carry)
-        second_gradient = None if f.steady else f.gradient(x, second_key)
-        carry, late = self.scheme.finish(
-            f, carry, second_gradient, lambda: f.expand(x, second_key)[1]
+        scheme = self.scheme.resolved(f)
+        first_key, second_key = (
+            jax.random.split(key) if f.is_random and not f.steady else (key, key)
         )
+        oracle = scheme.advised(f.oracle, carry)
+        drawing = f if oracle is f.oracle else dataclasses.replace(f, oracle=oracle)
+        x = scheme.query(carry)
+        carry, gradient, hessian, formed = scheme.expand(drawing, carry, x, first_key)
+        carry, early = scheme.first(f, carry, gradient, hessian, first_key)
+        x = scheme.trial(carry)
+        second_gradient = None if f.steady else f.gradient(x, second_key)
+        carry, late = scheme.finish(f, carry, second_gradient, lambda: f.expand(x, second_key)[1])
         drawn = formed.plus(Report.of(gradient_calls=1 if f.steady else 2))
         return carry, early.plus(late).plus(drawn)._replace(residual=early.residual + late.residual)
 
     def answer(self, carry: Any) -> jax.Array:
         return self.scheme.answer(carry)
+
+    def verdict(self, carry: Any) -> Any:
+        return self.scheme.verdict(carry)
+
+    def summary(self, carry: Any) -> Summary:
+        return self.scheme.summary(carry)
 
     def valid(self) -> Any:
         return self.scheme.valid()

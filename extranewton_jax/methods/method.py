@@ -1,7 +1,7 @@
 """The contract that every method keeps, written once."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,35 @@ from extranewton_jax.base.control import all_finite, cast_like, choose, select
 from extranewton_jax.base.inputs import holds_list_of_numbers, lists_as_arrays, read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings, with_settings_of
-from extranewton_jax.base.types import Counts, Info, Key, Params, Report, State, Status
+from extranewton_jax.base.types import (
+    Cause,
+    Counts,
+    ErrorEstimate,
+    Info,
+    Key,
+    Params,
+    Report,
+    State,
+    Status,
+)
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle
 from extranewton_jax.sets import Set, check_set
 from extranewton_jax.subproblem.solver import Solver, as_solver
+
+
+class Summary(NamedTuple):
+    """What a method knows of its own answer. What it does not know keeps its default."""
+
+    gap: Any = jnp.inf  # an estimate of f − f*
+    covariance: Any = None  # of the flat answer
+    gradient: Any = None  # of f there, if that is exact
+    multipliers: Any = None  # of the rows of the set and the penalty
+    mean_value: Any = None  # of f over many samples; NaN before the first
+    value_error: Any = 0.0  # the most that rounding may put in f
+    negative_curvature: Any = False
+    floor: Any = 0.0  # that rounding puts under `gap`
+    cause: Any = Cause.NONE.value  # of a failure
 
 
 class Method(Checked):
@@ -52,6 +76,14 @@ class Method(Checked):
         """The point that the method would return now."""
         raise NotImplementedError
 
+    def verdict(self, carry: Any) -> Any:
+        """The `Status` with which a loop should end at this carry, or `OK`."""
+        return Status.OK.value
+
+    def summary(self, carry: Any) -> Summary:
+        """What the method knows of its `answer`."""
+        return Summary()
+
     def objective(self, layout: Layout) -> Objective:
         """The oracle, set and solver over parameters with this layout."""
         return Objective(self.oracle, self.constraint, as_solver(self.solver), layout)
@@ -69,6 +101,17 @@ class Method(Checked):
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or update, got {type(state).__name__}")
         return _update(self, state, oracle_key)
+
+
+def status_of(state: State, verdict: Any) -> jax.Array:
+    """The state's own status, or while that is `OK` the method's `verdict`."""
+    return choose(state.status == Status.OK.value, verdict, state.status)
+
+
+def estimate_of(summary: Summary, status: jax.Array) -> ErrorEstimate:
+    """After a failure other than a stall, nothing is known of the gap."""
+    known = (status <= Status.CONVERGED.value) | (status == Status.STALLED.value)
+    return ErrorEstimate(choose(known, summary.gap, jnp.inf), summary.covariance, status)
 
 
 def read_start(oracle: Oracle, params: Any) -> Params:

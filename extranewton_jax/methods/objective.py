@@ -31,7 +31,7 @@ class Objective:
 
     `inexact` says that the method is content with rough solves, which may change the path.
     `faithful` is false where the gradients that arrive are not those of the oracle's values.
-    `steady` promises that every call is of one exact function, so that no step needs a check.
+    `steady` promises that every gradient is of one exact function, and `noisy` that none is.
     `inner` is a point well inside the set, known only at the start of a run.
     `live` is false once the run has failed. Its steps are then discarded, but under vmap the other
     runs wait for them, so its solves must not search for what may not exist.
@@ -47,11 +47,12 @@ class Objective:
     inner: jax.Array | None = None
     steady: bool = False
     live: Any = True
+    noisy: bool = False
 
     @property
     def use(self) -> Use:
         """What the method does with its Hessians."""
-        if self.inexact and self.is_random:
+        if self.noisy or self.inexact and self.is_random:
             return "pooled"
         if not self.inexact:
             return "exact"

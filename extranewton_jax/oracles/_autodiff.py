@@ -34,6 +34,15 @@ def value_and_gradient(
     return value(x), jax.lax.map(slope, indices, batch_size=min(x.size, _DIRECTIONS_AT_ONCE))
 
 
+def is_differentiable(grad: Linear, x: jax.Array) -> bool:
+    """Whether `linearized` can work, which it cannot through a callback."""
+    try:
+        jax.eval_shape(lambda x: linearized(grad, x)[1](x), x)
+    except _NO_SUCH_MODE:
+        return False
+    return True
+
+
 def linearized(grad: Linear, x: jax.Array) -> tuple[jax.Array, Linear]:
     """The gradient and the Hessian's product: by forward mode or, as through `odeint`, reverse."""
     try:

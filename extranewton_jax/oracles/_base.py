@@ -113,6 +113,23 @@ class Oracle(Node):
         """Whether the oracle uses its key. A subclass may say; if `None`, a trace finds out."""
         return None
 
+    @property
+    def has_gradient_noise(self) -> bool:
+        """Whether its gradients are known for certain to be noisy, as those of batches are."""
+        return False
+
+    def without_zero_noise(self) -> "Oracle":
+        """The same oracle, with any gradient noise that is concretely 0 left out of its program."""
+        return self
+
+    def draws_gradients(self, layout: Layout) -> bool:
+        """Whether the gradient may depend on the key."""
+        if self.draws is not None:
+            return self.draws
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        key = jax.eval_shape(jax.random.key, 0)
+        return depends_on_first(lambda key, x: self.flat_grad(x, layout, key), key, x)
+
     def is_random(self, layout: Layout) -> bool:
         """Whether anything that the oracle returns depends on the key."""
         if self.draws is not None:

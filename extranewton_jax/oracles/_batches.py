@@ -57,6 +57,10 @@ class _Minibatch(Oracle):
     def draws(self) -> bool:
         return self.batch_size is not None
 
+    @property
+    def has_gradient_noise(self) -> bool:
+        return self.draws
+
 
 def minibatch(loss: Callable[[Params, Any], jax.Array], data: Any, batch_size: int) -> Oracle:
     """Derivatives of `loss(params, batch)`, a mean over the batch.

@@ -104,5 +104,7 @@ def from_derivatives(
             is handed to a callback for used.
     """
     optional = {"hessian": hessian, "hvp": hvp, "value": value}
-    rest = (None if fn is None else as_pytree(name, fn) for name, fn in optional.items())
-    return _Given(as_pytree("grad", grad), *rest, check_promise("draws", draws))
+    rest: dict[str, Any] = {
+        f"{name}_fn": None if fn is None else as_pytree(name, fn) for name, fn in optional.items()
+    }
+    return _Given(as_pytree("grad", grad), **rest, random=check_promise("draws", draws))

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from extranewton_jax.base.checks import NON_NEGATIVE
+from extranewton_jax.base.checks import NON_NEGATIVE, is_concrete
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Key, Params, Path, Scalar, Use
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator
@@ -16,7 +17,7 @@ from extranewton_jax.oracles._functions import as_oracle
 
 class _Noisy(Oracle):
     oracle: Oracle
-    sigma_g: Scalar
+    sigma_g: Scalar | None  # `None` is known to be 0 even under a trace
     sigma_h: Scalar
 
     @property
@@ -32,6 +33,10 @@ class _Noisy(Oracle):
     def with_aux(self, params: Params, key: Key = None) -> tuple[jax.Array, Any]:
         return self.oracle.with_aux(params, key)
 
+    @property
+    def _sigmas(self) -> tuple[Scalar, Scalar]:
+        return 0.0 if self.sigma_g is None else self.sigma_g, self.sigma_h
+
     def _draw(self, x: jax.Array, key: Key) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The gradient's noise, and the size and direction of the Hessian's."""
         if key is None:
@@ -39,7 +44,7 @@ class _Noisy(Oracle):
         first, second = jax.random.split(jax.random.fold_in(key, 0x5EED))
         noise = jax.random.normal(first, x.shape, x.dtype) / x.size**0.5
         draws = jax.random.normal(second, (x.size + 1,), x.dtype)
-        sigma_g, sigma_h = jnp.asarray(self.sigma_g, x.dtype), jnp.asarray(self.sigma_h, x.dtype)
+        sigma_g, sigma_h = (jnp.asarray(sigma, x.dtype) for sigma in self._sigmas)
         return sigma_g * noise, sigma_h * draws[0], draws[1:] / norm(draws[1:])
 
     def grad(self, params: Params, key: Key = None) -> Params:
@@ -67,8 +72,8 @@ class _Noisy(Oracle):
         return tuple(path for path in self.oracle.paths(layout, "exact") if path != Path.LOW_RANK)
 
     def valid(self) -> Any:
-        in_range = NON_NEGATIVE.holds(self.sigma_g) & NON_NEGATIVE.holds(self.sigma_h)
-        return in_range & self.oracle.valid()
+        first, second = map(NON_NEGATIVE.holds, self._sigmas)
+        return first & second & self.oracle.valid()
 
     @property
     def approximates(self) -> bool:
@@ -77,6 +82,21 @@ class _Noisy(Oracle):
     @property
     def draws(self) -> bool:
         return True
+
+    @property
+    def has_gradient_noise(self) -> bool:
+        sigma = self._sigmas[0]
+        return self.oracle.has_gradient_noise or is_concrete(sigma) and bool(np.any(sigma))
+
+    def without_zero_noise(self) -> Oracle:
+        sigma = self._sigmas[0]
+        zero = is_concrete(sigma) and not np.any(sigma)
+        return self.replace(
+            oracle=self.oracle.without_zero_noise(), sigma_g=None if zero else sigma
+        )
+
+    def draws_gradients(self, layout: Layout) -> bool:
+        return self.sigma_g is not None or self.oracle.draws_gradients(layout)
 
 
 def noisy(oracle: Oracle, sigma_g: Scalar = 0.0, sigma_h: Scalar = 0.0) -> Oracle:

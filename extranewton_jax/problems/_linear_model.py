@@ -239,3 +239,7 @@ class LinearModel(Oracle):
     @property
     def draws(self) -> bool:
         return self.batch_size is not None
+
+    @property
+    def has_gradient_noise(self) -> bool:
+        return self.draws

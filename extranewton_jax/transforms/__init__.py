@@ -11,10 +11,12 @@ import jax
 import numpy as np
 import optax
 
-from extranewton_jax.base.checks import check_choice
+from extranewton_jax.base.checks import check_choice, check_promise
 from extranewton_jax.base.leaves import reveal
 from extranewton_jax.base.types import Info, Params, Scalar
-from extranewton_jax.methods.auto import Auto
+from extranewton_jax.methods.auto.chain import Chained
+from extranewton_jax.methods.auto.opening import Noisy
+from extranewton_jax.methods.auto.undecided import Undecided
 from extranewton_jax.methods.kernel import Weights
 from extranewton_jax.methods.plain import RESIDUALS, scheme
 from extranewton_jax.penalties import Penalty
@@ -64,13 +66,19 @@ def auto_extra_newton(
     tol: Scalar | None = None,
     atol: Scalar | None = None,
     hvp_fn: Callable[..., Any] | None = None,
+    noise: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The tuning-free method, called like `transforms.extra_newton`.
 
-    It measures noise between consecutive calls, so give each call a batch of its own. It needs
-    `value_fn` even with `hvp_fn`. The other arguments are those of the pure `auto_extra_newton`.
+    `noise=False` promises that every call brings the gradient of one function. Each call is then
+    one of `minimize`'s steps. `noise=True` promises noise, and `None` compiles both regimes and
+    finds out from consecutive calls. Under noise, give each call a batch of its own.
+
+    It needs `value_fn` even with `hvp_fn`. The other arguments are those of the pure
+    `auto_extra_newton`.
     """
-    auto = Auto(tol, atol=0.0 if atol is None else atol)
+    regime = {False: Chained, True: Noisy, None: Undecided}[check_promise("noise", noise)]
+    auto = regime(tol, 0.0 if atol is None else atol)
     return transformation(auto, constraint, solver, value_fn, penalty, hvp_fn)
 
 

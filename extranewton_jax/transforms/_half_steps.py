@@ -17,7 +17,7 @@ from extranewton_jax.base.types import Counts, Info, Params, Report, State, Stat
 from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
-from extranewton_jax.methods.auto import Auto
+from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme, TwoStepMethod
 from extranewton_jax.methods.method import advance, begin
 from extranewton_jax.methods.objective import Objective
@@ -75,7 +75,7 @@ def transformation(
             return updates, state
         given = {name: extra.pop(name, None) for name in bound}
         functions = {name: bound[name] if fn is None else fn for name, fn in given.items()}
-        loss = as_loss(**functions, extra=extra, needs_values=isinstance(scheme, Auto))
+        loss = as_loss(**functions, extra=extra, needs_values=isinstance(scheme, Regime))
         # Under a trace, `value_fn` may hold tracers, which must stay out of jit's cache.
         call = _compiled_update if is_concrete((updates, state, params)) else _update
         with highest_precision(), explaining_shard_map():
@@ -107,7 +107,7 @@ def _idle(params: Params) -> ExtraNewtonState:
 def _init(method: TwoStepMethod, params: Params) -> ExtraNewtonState:
     f = method.objective(Layout.of(params))
     run, x = begin(method, f, params)
-    mismatch = _mismatch.start(x) if isinstance(method.scheme, Auto) else None
+    mismatch = _mismatch.start(x) if isinstance(method.scheme, Regime) else None
     info = Info.none(x)._replace(status=run.status)
     return ExtraNewtonState(run, info, x, _leeway(f, x, x), mismatch)
 
@@ -143,6 +143,8 @@ def _update(
         return carry, report._replace(work=work).plus(drawn), mismatch
 
     def second(c: Any) -> Any:
+        mismatch = c[2]
+
         def hessian() -> Curvature:
             own = f.expand(x, jax.random.key(0))[1]
             return own if mismatch is None else _mismatch.with_decay(own, mismatch)
@@ -160,8 +162,13 @@ def _update(
         own = f.gradient(x, jax.random.key(0))
         return carry, report, _mismatch.observed(f.layout, mismatch, x, gradient, own)
 
-    carry, report, mismatch = when(active & odd, first, (run.carry, Report.none(x), state.mismatch))
-    carry, report, mismatch = when(active & ~odd, second, (carry, report, mismatch))
+    c = run.carry, Report.none(x), state.mismatch
+    if f.steady:  # One gradient checks the last step and, if that stands, begins the next.
+        c = when(active & (run.step > 0), second, c)
+        stands = jnp.all(scheme.query(c[0]) == state.expected)
+        carry, report, mismatch = when(active & stands, first, c)
+    else:
+        carry, report, mismatch = when(active & ~odd, second, when(active & odd, first, c))
     report = report._replace(work=report.work.plus(Counts(gradient_calls=1)))
     new, info = advance(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
     new, info = select(entering, (run, state.info), (new, info))

@@ -20,7 +20,7 @@ _FOR_OTHERS = ("value", "grad")  # keywords of optax's line searches
 
 
 class Loss(Oracle):
-    """The user's loss on this call's batch. The next call may bring another, so it is random."""
+    """The user's loss on this call's batch. It has no use for a key."""
 
     value_fn: Any = None
     keywords: Any = None
@@ -74,7 +74,7 @@ class Loss(Oracle):
 
     @property
     def draws(self) -> bool:
-        return True
+        return False
 
 
 def as_loss(value_fn: Any, hvp_fn: Any, extra: dict[str, Any], needs_values: bool) -> Loss:

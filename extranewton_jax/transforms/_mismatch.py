@@ -54,7 +54,7 @@ class _Tilted(Oracle):
 
     @property
     def draws(self) -> bool:
-        return True
+        return False
 
 
 def start(x: jax.Array) -> Mismatch:

@@ -4,9 +4,9 @@ import os
 
 # A file is one piece of work. If a long one came last, the other workers would wait for it.
 _LONG = """
-contract minimize docs extra_newton unrolled implicit noise constrained units sharding baselines
-polyhedron cli families functions subproblem finite_sum transforms problems released ecosystem
-penalties lab_models examples restore streams default stiff lab_output interleave run
+contract chains minimize docs extra_newton unrolled implicit noise constrained units sharding
+baselines polyhedron cli families functions subproblem finite_sum transforms problems released
+ecosystem penalties lab_models examples restore streams default stiff lab_output regimes run
 """
 
 

@@ -31,7 +31,8 @@ def offered():
 def parameters(function):
     """Each parameter as `name`, `name=default`, and with a `*` in front if keyword-only."""
     return [
-        "*" * (p.kind is p.KEYWORD_ONLY) + str(p.replace(annotation=p.empty))
+        "*" * (p.kind is p.KEYWORD_ONLY)
+        + re.sub("=<.*>", "=...", str(p.replace(annotation=p.empty)))
         for p in inspect.signature(function).parameters.values()
     ]
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from extranewton_jax.base.control import all_finite, cast_like, choose, select
 from extranewton_jax.base.types import Counts, Report
 from extranewton_jax.linalg.curvature import Curvature, Operator
+from extranewton_jax.linalg.equilibration import with_diagonal
 from extranewton_jax.linalg.vectors import between, hypot, norm, ratio
 from extranewton_jax.methods import kernel
-from extranewton_jax.methods.auto.metric import for_projection, with_diagonal
+from extranewton_jax.methods.auto.metric import for_projection
 from extranewton_jax.methods.auto.moments import mix
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.subproblem import Quadratic, Solution, is_negative

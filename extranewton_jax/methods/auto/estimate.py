@@ -6,41 +6,20 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.compiling import compiled
-from extranewton_jax.base.control import choose, when
-from extranewton_jax.base.types import ErrorEstimate, State, Status
-from extranewton_jax.methods.auto import noisy, uncertainty
-from extranewton_jax.methods.auto.scheme import AutoCarry
+from extranewton_jax.base.types import ErrorEstimate, State
+from extranewton_jax.methods.auto.chain import ChainCarry
+from extranewton_jax.methods.auto.exact import ExactCarry
+from extranewton_jax.methods.auto.opening import NoisyCarry
+from extranewton_jax.methods.auto.undecided import UndecidedCarry
+from extranewton_jax.methods.method import estimate_of, status_of
 
-
-def status(state: State) -> jax.Array:
-    """That with which `minimize` would stop at this state, or `OK`."""
-    verdict, s = state.carry.newton.record.status, state.carry.sampling
-    if s is not None:
-        if s.pool is not None:  # A noisy Hessian may be indefinite though f is convex.
-            excused = (verdict == Status.NONCONVEX.value) & (s.pool.noise > 0)
-            verdict = choose(excused, Status.CONVERGED.value, verdict)
-        stopped = choose(s.noisy.converged, jnp.int32(Status.CONVERGED), Status.OK.value)
-        verdict = choose(s.is_noisy, stopped, verdict)
-    return choose(state.status == Status.OK.value, verdict, state.status)
+CARRIES = ExactCarry, NoisyCarry, ChainCarry, UndecidedCarry
 
 
 def of(state: State) -> ErrorEstimate:
     """The estimate of a state of the default method."""
     state = jax.lax.stop_gradient(state)
-    gap, s = state.carry.newton.record.gap, state.carry.sampling
-    ending, covariance = status(state), None
-    gap = choose(gap < jnp.finfo(gap.dtype).max, gap, jnp.inf)
-    if s is not None:
-        gap = when(s.is_noisy, lambda _: noisy.gap(s.noisy), gap)
-    if s is not None and (pool := s.noisy.pool) is not None:
-        # Until noise has shown, the answer is either exact or not known at all.
-        plain = choose(ending == Status.CONVERGED.value, jnp.zeros_like(s.pool.matrix), jnp.inf)
-        covariance = when(
-            s.is_noisy, lambda _: uncertainty.covariance(pool.moments, pool.fit), plain
-        )
-    meaningful = (Status.OK, Status.CONVERGED, Status.STALLED)
-    known = jnp.any(jnp.stack([ending == kind.value for kind in meaningful]))
-    return ErrorEstimate(choose(known, gap, jnp.inf), covariance, ending)
+    return estimate_of(state.carry.summary(), status_of(state, state.carry.verdict))
 
 
 _compiled = compiled(of)
@@ -64,9 +43,7 @@ def error_estimate(state: Any) -> ErrorEstimate:
         (True, 'CONVERGED')
     """
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, State))
-    found = [
-        node for node in nodes if isinstance(node, State) and isinstance(node.carry, AutoCarry)
-    ]
+    found = [node for node in nodes if isinstance(node, State) and isinstance(node.carry, CARRIES)]
     if len(found) != 1:
         hint = "pass the part that you mean" if found else "no other method estimates its error"
         raise ValueError(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.control import all_finite, choose
 from extranewton_jax.linalg.curvature import Curvature
+from extranewton_jax.linalg.equilibration import with_diagonal
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import sums
 from extranewton_jax.methods.auto import metric
@@ -44,6 +45,7 @@ class Model(NamedTuple):
         metric: M, which damping multiplies: the mean shape of the scales so far.
         decrease: How far f has fallen since the start.
         ulp: How far rounding may move each unknown.
+        representation: ρ = Σ diag(H) ulp², the most by which that rounding would raise f.
         gradient_error: The most that rounding may put in the gradient.
         value_error: The same for the value, if large terms cancel in it.
         history: With this model in it.
@@ -58,6 +60,7 @@ class Model(NamedTuple):
     metric: jax.Array
     decrease: jax.Array
     ulp: jax.Array
+    representation: jax.Array
     gradient_error: jax.Array
     value_error: jax.Array
     finite: jax.Array
@@ -70,6 +73,14 @@ def no_history(x: jax.Array) -> History:
     return History(x, jnp.zeros((), x.dtype), jnp.abs(x), none, none, jnp.int32(0))
 
 
+def rounding_of_gradient(f: Objective, at: Point, diagonal: jax.Array) -> jax.Array:
+    """The most that rounding may put in the gradient, where the Hessian has this `diagonal`."""
+    # The terms of a sum of squares, and by Cauchy and Schwarz those of its gradient.
+    terms = jnp.abs(at.value) + diagonal * at.x @ at.x
+    slopes = jnp.sqrt(diagonal) * jnp.sqrt(terms) + jnp.abs(at.gradient)
+    return rounding_level(f.layout.leaf_eps(f.eps), slopes)
+
+
 def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[Model, Any]:
     """The model at a point, and the Hessian's products that it took."""
     x, value, gradient = at
@@ -78,20 +89,22 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
     height = jnp.abs(value) + decrease + jnp.sum(jnp.abs(gradient * x))
     height, size = choose(height > 0, height, 1), f.size(x, extent)
 
-    guess = choose(past.diagonal > 0, past.diagonal, gradient / height * gradient)
-    hessian, products = metric.with_diagonal(
-        hessian, metric.positive(guess, size, height), past.models
-    )
+    products = 0
+    if hessian.diagonal() is None:
+        guess = choose(past.diagonal > 0, past.diagonal, gradient / height * gradient)
+        hessian, products = with_diagonal(
+            hessian, metric.positive(guess, size, height), past.models
+        )
     diagonal = jnp.abs(jnp.asarray(hessian.diagonal()))
     scale = metric.local_scale(diagonal, gradient, size, height)
     mean = metric.blended(past.metric, scale, extent, past.models + 1)
 
     # An unknown that tends to 0 is resolved no further than this share of where it has been.
     ulp = f.ulp(x) + f.eps**1.5 * extent
-    quadratic, linear = sums(diagonal * x * x, jnp.abs(gradient) * ulp)
-    # The terms of a sum of squares, and by Cauchy and Schwarz those of its gradient.
-    terms = jnp.abs(value) + quadratic
-    slopes = jnp.sqrt(diagonal) * jnp.sqrt(terms) + jnp.abs(gradient)
+    quadratic, linear, representation = sums(
+        diagonal * x * x, jnp.abs(gradient) * ulp, diagonal * ulp * ulp
+    )
+    terms, error = jnp.abs(value) + quadratic, rounding_of_gradient(f, at, diagonal)
     model = Model(
         x,
         value,
@@ -102,9 +115,10 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
         metric.positive(mean, size, height),
         decrease,
         ulp,
-        gradient_error=rounding_level(f.layout.leaf_eps(f.eps), slopes),
+        representation,
+        gradient_error=error,
         value_error=rounding_level(f.eps, terms + decrease) + linear,
-        finite=all_finite(slopes),
+        finite=all_finite(error),
         history=History(past.origin, first_value, extent, diagonal, mean, past.models + 1),
     )
     return model, products

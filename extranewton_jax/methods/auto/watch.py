@@ -21,7 +21,7 @@ ALLOWANCE = 10.0
 class Watch(NamedTuple):
     """Weighted means over the samples."""
 
-    origin: jax.Array  # where the noisy regime began
+    origin: jax.Array  # where the run began
     gain: jax.Array  # of the last step that was fitted to one sample: a size for changes in f
     value: jax.Array  # of the answer
     rise: jax.Array  # of the answer over the origin
