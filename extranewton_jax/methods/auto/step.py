@@ -16,6 +16,8 @@ from extranewton_jax.subproblem import Quadratic
 
 RAISING = (4.0, 1e3)
 """λ grows by the first while H + λ M is not positive, or the second while λ is under sqrt(eps)."""
+CANCELLED = 0.25
+"""It grows too if rounding in a singular H cancels this share of it, or steps would run away."""
 MOST_SOLVES = 40
 """Enough to raise λ from under eps to 1e15."""
 LOWERING = (1e-4, 0.1)
@@ -82,9 +84,11 @@ def solve(f: Objective, model: Model, damping: jax.Array, forcing: Any, multipli
         )
         # A solve that gave up without moving is made easier by more damping, too.
         stuck = f.is_restricted and ~found.converged & jnp.all(move == 0)
-        factor = choose(damping < f.eps**0.5, RAISING[1], RAISING[0] + zero)
+        tiny = damping < f.eps**0.5
+        cancelled = tiny & ((found.image + CANCELLED * q.shift * move) @ move < 0)
+        factor = choose(tiny, RAISING[1], RAISING[0] + zero)
         raised = factor * jnp.maximum(damping, f.eps / RAISING[1])
-        return new, raised, (~convex | stuck) & (count < MOST_SOLVES), count + 1
+        return new, raised, (~convex | stuck | cancelled) & (count < MOST_SOLVES), count + 1
 
     step = Step(x, none, none, none, damping, zero, False, False, multipliers, zero, Report.none(x))
     start = step, damping, model.finite & f.live, jnp.int32(1)
