@@ -34,5 +34,5 @@ def test_a_term_that_is_no_decay_and_vanishes_at_the_start_does_not_hold_the_run
         return updates + 50 * jnp.sum(params) ** 3
 
     opt = optax.chain(optax.stateless(cubed), xn.transforms.auto_extra_newton())
-    answer = train(opt, np.zeros(6), 300)[1][-1]
+    answer = train(opt, np.zeros(6), 6000)[1][-1]  # It goes at the pace of gradient descent.
     assert np.abs(cubed(jax.grad(loss)(answer), answer)).max() < 1e-4

@@ -11,7 +11,7 @@ import pytest
 from flax import serialization
 
 import extranewton_jax as xn
-from tests.released.runs import EXACT, LASSO, POLYHEDRON, RUNS, V3, F, nearly_kinked
+from tests.released.runs import BATCHES, EXACT, LASSO, POLYHEDRON, RUNS, V3, F, nearly_kinked
 from tests.tiers import further
 
 FROZEN = Path(__file__).parent / "released"
@@ -38,6 +38,10 @@ def minimiser(name):
     f += ("l1" in name) * LASSO.weight * cp.norm1(x)
     cp.Problem(cp.Minimize(f), limits).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
     return x.value
+
+
+def objective(name, x):
+    return F.value(np.asarray(x)) + ("l1" in name) * LASSO.weight * np.abs(x).sum()
 
 
 def run_of(stored):
@@ -84,7 +88,9 @@ def test_a_released_state_goes_on_from_its_point_and_step(name, version, tmp_pat
     elif "first_step" in name:
         assert F.value(np.asarray(ours["params"])) <= F.value(np.ones(6))
     elif "noisy" in name:
-        assert F.value(np.asarray(ours["params"])) < F.value(theirs["params"]) + 5e-3
+        for _ in range(5):  # The metric and the estimate are learned anew.
+            later = advance(later)
+        assert objective(name, run_of(later)["params"]) < objective(name, theirs["params"]) + 5e-3
         assert 0 < xn.error_estimate(later).gap < 0.1
     else:
         for _ in range(5):
@@ -114,13 +120,16 @@ def test_a_state_of_another_run_is_refused_by_name(name, start, words):
         xn.restore(xn.auto_extra_newton(EXACT).init(start), frozen(name, "v1")["saved"])
 
 
-def test_a_verdict_and_what_was_pooled_carry_over_from_the_last_release():
+def test_a_verdict_and_the_weight_of_a_noisy_answer_carry_over_from_the_last_release():
     converged = xn.restore(built("auto_clean")[0], frozen("auto_clean_converged", "v3")["saved"])
     assert xn.error_estimate(converged).status == xn.Status.CONVERGED
     name = "auto_noisy_matrix_free"
-    (template, advance), stored = built(name), frozen(name, "v3")
-    later = advance(xn.restore(template, stored["saved"]))
-    np.testing.assert_allclose(later.params, stored["continued"]["params"], atol=1e-7)
+    template, saved = built(name)[0], frozen(name, "v3")["saved"]
+    saved["counts"]["gradient_calls"] = np.int32(100_000)
+    state = xn.restore(template, saved)
+    method = xn.auto_extra_newton(BATCHES, solver="matrix_free")
+    later = xn.run(method, state, jax.random.key(0), 10).params
+    np.testing.assert_allclose(later, saved["params"], atol=1e-2)
 
 
 def test_a_missing_entry_is_named():

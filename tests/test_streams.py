@@ -119,11 +119,11 @@ def test_bounds_and_zeros_are_exact_and_the_covariance_is_on_the_face(options, a
 
 
 @pytest.mark.thorough
-def test_products_alone_give_zeros_and_a_rough_estimate():
+def test_products_alone_give_zeros_and_an_estimate():
     @jax.jit
     def solve(weight):
         oracle = xn.oracles.stochastic(regression, (np.eye(SIZE), TRUTH, 0.0))
-        options = {"solver": "matrix_free", "penalty": xn.penalties.L1(weight), "tol": 1.0}
+        options = {"solver": "matrix_free", "penalty": xn.penalties.L1(weight)}
         keys = jax.random.split(jax.random.key(0), 30)
         return jax.lax.map(lambda k: xn.minimize(oracle, np.zeros(SIZE), key=k, **options), keys)
 

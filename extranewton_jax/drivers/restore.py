@@ -42,7 +42,7 @@ def restore(template: T, saved: Any) -> T:
     return _filled(template, saved, "state")
 
 
-def _filled(template: Any, saved: Any, where: str, sent: Any = None) -> Any:
+def _filled(template: Any, saved: Any, where: str, known: Any = None) -> Any:
     children, treedef = jax.tree.flatten_with_path(template, lambda node: node is not template)
     if children and children[0][0] == ():
         return _leaf(template, saved, where)
@@ -52,11 +52,11 @@ def _filled(template: Any, saved: Any, where: str, sent: Any = None) -> Any:
         return template
     entries = _entries(saved, where)
     if isinstance(template, CARRIES) and migration.is_old(entries):
-        return _migrated(template, entries, where, sent)
-    if isinstance(getattr(template, "run", None), State):  # The optax form counts half steps.
-        step = _entries(entries.get("run"), f"{where}.run").get("step")
-        odd = _leaf(template.run.step, step, f"{where}.run.step") % 2 == 1
-        sent = _leaf(template.expected, entries.get("expected"), f"{where}.expected"), odd
+        return _migrated(template, entries, where, _progress(*known))
+    if isinstance(getattr(template, "run", None), State):  # The optax form's parameters are here.
+        known = _leaf(template.expected, entries.get("expected"), f"{where}.expected")
+    if isinstance(template, State):
+        known = template, entries, where, known
     names = [_name(path[0]) for path, _ in children]
     if unknown := [
         name for name in entries if name not in names and jax.tree.leaves(entries[name])
@@ -64,12 +64,20 @@ def _filled(template: Any, saved: Any, where: str, sent: Any = None) -> Any:
         raise ValueError(f"{where}.{unknown[0]} was saved, but the template has none: {_ADVICE}")
     pairs = zip(names, children, strict=True)
     filled = [
-        _filled(child, entries.get(name), f"{where}.{name}", sent) for name, (_, child) in pairs
+        _filled(child, entries.get(name), f"{where}.{name}", known) for name, (_, child) in pairs
     ]
     return jax.tree.unflatten(treedef, filled)
 
 
-def _migrated(template: Any, entries: dict[str, Any], where: str, sent: Any) -> Any:
+def _progress(state: State, entries: dict[str, Any], where: str, sent: Any) -> migration.Progress:
+    params, counts = (
+        _filled(getattr(state, name), entries.get(name), f"{where}.{name}")
+        for name in ("params", "counts")
+    )
+    return migration.Progress(params, counts.gradient_calls, sent)
+
+
+def _migrated(template: Any, entries: dict[str, Any], where: str, progress: Any) -> Any:
     def at(path: str) -> Any:
         saved: Any = entries
         for name in path.split("."):
@@ -79,7 +87,10 @@ def _migrated(template: Any, entries: dict[str, Any], where: str, sent: Any) -> 
     def read(path: str, like: Any) -> Any:
         return _filled(like, at(path), f"{where}.{path}")
 
-    return migration.migrate(template, read, lambda path: bool(jax.tree.leaves(at(path))), sent)
+    def has(path: str) -> bool:
+        return bool(jax.tree.leaves(at(path)))
+
+    return migration.migrate(template, read, has, progress)
 
 
 _ADVICE = "build the template with the same method, oracle, set and params as the saved run"

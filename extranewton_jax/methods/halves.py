@@ -5,7 +5,6 @@ from the chain, so both run the same code.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -70,11 +69,20 @@ class Scheme(Checked):
         """The second half step."""
         raise NotImplementedError
 
-    def finish(
-        self, f: Objective, carry: Any, gradient: Any, hessian: Callable[[], Curvature]
-    ) -> tuple[Any, Report]:
-        """`second`, for a scheme that may ask for the `hessian` of that sample too."""
-        return self.second(f, carry, gradient)
+    def iterate(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:
+        """Both half steps, on the oracle's samples."""
+        first_key, second_key = (
+            jax.random.split(key) if f.is_random and not f.steady else (key, key)
+        )
+        oracle = self.advised(f.oracle, carry)
+        drawing = f if oracle is f.oracle else dataclasses.replace(f, oracle=oracle)
+        x = self.query(carry)
+        carry, gradient, hessian, formed = self.expand(drawing, carry, x, first_key)
+        carry, early = self.first(f, carry, gradient, hessian, first_key)
+        second_gradient = None if f.steady else f.gradient(self.trial(carry), second_key)
+        carry, late = self.second(f, carry, second_gradient)
+        drawn = formed.plus(Report.of(gradient_calls=1 if f.steady else 2))
+        return carry, early.plus(late).plus(drawn)._replace(residual=early.residual + late.residual)
 
     def answer(self, carry: Any) -> jax.Array:
         """The point that the method would return now."""
@@ -117,20 +125,7 @@ class TwoStepMethod(Method):
         return self.scheme.resolved(f).start(f, x)
 
     def step(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:
-        scheme = self.scheme.resolved(f)
-        first_key, second_key = (
-            jax.random.split(key) if f.is_random and not f.steady else (key, key)
-        )
-        oracle = scheme.advised(f.oracle, carry)
-        drawing = f if oracle is f.oracle else dataclasses.replace(f, oracle=oracle)
-        x = scheme.query(carry)
-        carry, gradient, hessian, formed = scheme.expand(drawing, carry, x, first_key)
-        carry, early = scheme.first(f, carry, gradient, hessian, first_key)
-        x = scheme.trial(carry)
-        second_gradient = None if f.steady else f.gradient(x, second_key)
-        carry, late = scheme.finish(f, carry, second_gradient, lambda: f.expand(x, second_key)[1])
-        drawn = formed.plus(Report.of(gradient_calls=1 if f.steady else 2))
-        return carry, early.plus(late).plus(drawn)._replace(residual=early.residual + late.residual)
+        return self.scheme.resolved(f).iterate(f, carry, key)
 
     def answer(self, carry: Any) -> jax.Array:
         return self.scheme.answer(carry)

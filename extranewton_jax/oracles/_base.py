@@ -114,9 +114,14 @@ class Oracle(Node):
         return None
 
     @property
-    def has_gradient_noise(self) -> bool:
-        """Whether its gradients are known for certain to be noisy, as those of batches are."""
+    def draws_batches(self) -> bool:
+        """Whether each gradient is known to be that of a few rows out of many."""
         return False
+
+    @property
+    def has_gradient_noise(self) -> bool:
+        """Whether its gradients are known for certain to be noisy."""
+        return self.draws_batches
 
     def without_zero_noise(self) -> "Oracle":
         """The same oracle, with any gradient noise that is concretely 0 left out of its program."""

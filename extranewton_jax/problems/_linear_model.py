@@ -241,5 +241,5 @@ class LinearModel(Oracle):
         return self.batch_size is not None
 
     @property
-    def has_gradient_noise(self) -> bool:
+    def draws_batches(self) -> bool:
         return self.draws

@@ -1,7 +1,7 @@
 """Extra-Newton as optax transformations. Put them last in a chain.
 
-An iteration needs two gradients, and both must pass through the chain, so one call of `update` is
-half an iteration. The parameters alternate between query points; the answer is `eval_params`.
+The parameters are where the next gradient is wanted, and the answer is `eval_params`. An iteration
+of the paper's method needs two gradients, so one call of its `update` is half an iteration.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,7 @@ from extranewton_jax.base.checks import check_choice, check_promise
 from extranewton_jax.base.leaves import reveal
 from extranewton_jax.base.types import Info, Params, Scalar
 from extranewton_jax.methods.auto.chain import Chained
-from extranewton_jax.methods.auto.opening import Noisy
-from extranewton_jax.methods.auto.undecided import Undecided
+from extranewton_jax.methods.auto.noisy import Noisy, PerhapsNoisy
 from extranewton_jax.methods.kernel import Weights
 from extranewton_jax.methods.plain import RESIDUALS, scheme
 from extranewton_jax.penalties import Penalty
@@ -77,7 +76,7 @@ def auto_extra_newton(
     It needs `value_fn` even with `hvp_fn`. The other arguments are those of the pure
     `auto_extra_newton`.
     """
-    regime = {False: Chained, True: Noisy, None: Undecided}[check_promise("noise", noise)]
+    regime = {False: Chained, True: Noisy, None: PerhapsNoisy}[check_promise("noise", noise)]
     auto = regime(tol, 0.0 if atol is None else atol)
     return transformation(auto, constraint, solver, value_fn, penalty, hvp_fn)
 

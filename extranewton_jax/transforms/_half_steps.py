@@ -1,4 +1,4 @@
-"""A `Scheme` as an optax transformation: one call of `update` is half an iteration."""
+"""A `Scheme` as an optax transformation: each call of `update` brings it one gradient."""
 
 from typing import Any, NamedTuple
 
@@ -14,9 +14,10 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
 from extranewton_jax.base.sharding import explaining_shard_map, highest_precision
 from extranewton_jax.base.types import Counts, Info, Params, Report, State, Status
-from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
+from extranewton_jax.methods.auto import noise
+from extranewton_jax.methods.auto.noisy import Noisy, joined
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme, TwoStepMethod
 from extranewton_jax.methods.method import advance, begin
@@ -32,7 +33,7 @@ class ExtraNewtonState(NamedTuple):
     """The state of either transformation. Read it with `eval_params` and `info`.
 
     Attributes:
-        run: As for the pure method, but `step` counts half iterations.
+        run: As for the pure method, but `step` counts calls.
         info: That of the current iteration.
         expected: Where the last update sent the parameters.
         leeway: How far from there rounding may have left them.
@@ -128,47 +129,10 @@ def _update(
     fault = jnp.where(method.valid(), fault, Status.INVALID_INPUT.value)
     status = jnp.where(state.run.status == Status.OK.value, fault, state.run.status)
     run = state.run._replace(status=status.astype(jnp.int32))
-    active, odd = (run.status == Status.OK.value) & ~entering, run.step % 2 == 0
-
-    def first(c: Any) -> Any:
-        carry, _, mismatch = c
-        g, key = f, jax.random.key(0)
-        carry, own, hessian, drawn = scheme.expand(f, carry, x, key)
-        if mismatch is not None:
-            g, hessian, mismatch = _mismatch.reconcile(f, mismatch, x, gradient, own, hessian)
-        carry, report = scheme.first(g, carry, gradient, hessian, key)
-        # Gradients come from the chain. What a search evaluates are calls of `value_fn`.
-        searched = report.work.value_calls + report.work.gradient_calls
-        work = report.work._replace(gradient_calls=0, value_calls=searched)
-        return carry, report._replace(work=work).plus(drawn), mismatch
-
-    def second(c: Any) -> Any:
-        mismatch = c[2]
-
-        def hessian() -> Curvature:
-            own = f.expand(x, jax.random.key(0))[1]
-            return own if mismatch is None else _mismatch.with_decay(own, mismatch)
-
-        carry, report = scheme.finish(f, c[0], gradient, hessian)
-        shared = ("step_size", "inner_iterations", "inner_converged")
-        negative = state.info.negative_curvature | report.negative_curvature
-        report = report._replace(
-            residual=state.info.residual + report.residual, negative_curvature=negative
-        )
-        report = report._replace(**{name: getattr(state.info, name) for name in shared})
-        if mismatch is None:
-            return carry, report, None
-        # No decay shows at x = 0, so the end of a step from there must tell it.
-        own = f.gradient(x, jax.random.key(0))
-        return carry, report, _mismatch.observed(f.layout, mismatch, x, gradient, own)
-
+    active, call = (run.status == Status.OK.value) & ~entering, _Call(f, state, x, gradient)
     c = run.carry, Report.none(x), state.mismatch
-    if f.steady:  # One gradient checks the last step and, if that stands, begins the next.
-        c = when(active & (run.step > 0), second, c)
-        stands = jnp.all(scheme.query(c[0]) == state.expected)
-        carry, report, mismatch = when(active & stands, first, c)
-    else:
-        carry, report, mismatch = when(active & ~odd, second, when(active & odd, first, c))
+    take: Any = _explore if isinstance(scheme, Noisy) else _half_step
+    carry, report, mismatch = take(scheme, call, active, c)
     report = report._replace(work=report.work.plus(Counts(gradient_calls=1)))
     new, info = advance(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
     new, info = select(entering, (run, state.info), (new, info))
@@ -185,6 +149,72 @@ def _update(
 
 
 _compiled_update = compiled(_update)
+
+
+class _Call(NamedTuple):
+    """What one call of `update` was given."""
+
+    f: Objective
+    state: ExtraNewtonState
+    x: jax.Array
+    gradient: jax.Array
+
+    def observed(self, mismatch: _mismatch.Mismatch) -> _mismatch.Mismatch:
+        own = self.f.gradient(self.x, jax.random.key(0))
+        return _mismatch.observed(self.f.layout, mismatch, self.x, self.gradient, own)
+
+
+def _half_step(scheme: Scheme, call: _Call, active: Any, c: Any) -> Any:
+    """The carry, the report and the mismatch after the half step whose turn it is."""
+    f, state, x, gradient = call
+
+    def first(c: Any) -> Any:
+        carry, _, mismatch = c
+        g, key = f, jax.random.key(0)
+        carry, own, hessian, drawn = scheme.expand(f, carry, x, key)
+        if mismatch is not None:
+            g, hessian, mismatch = _mismatch.reconcile(f, mismatch, x, gradient, own, hessian)
+        carry, report = scheme.first(g, carry, gradient, hessian, key)
+        # Gradients come from the chain. What a search evaluates are calls of `value_fn`.
+        searched = report.work.value_calls + report.work.gradient_calls
+        work = report.work._replace(gradient_calls=0, value_calls=searched)
+        return carry, report._replace(work=work).plus(drawn), mismatch
+
+    def second(c: Any) -> Any:
+        carry, report = scheme.second(f, c[0], gradient)
+        shared = ("step_size", "inner_iterations", "inner_converged")
+        negative = state.info.negative_curvature | report.negative_curvature
+        report = report._replace(
+            residual=state.info.residual + report.residual, negative_curvature=negative
+        )
+        report = report._replace(**{name: getattr(state.info, name) for name in shared})
+        # No decay shows at x = 0, so the end of a step from there must tell it.
+        return carry, report, c[2] and call.observed(c[2])
+
+    if f.steady:  # One gradient checks the last step and, if that stands, begins the next.
+        c = when(active & (state.run.step > 0), second, c)
+        return when(active & jnp.all(scheme.query(c[0]) == state.expected), first, c)
+    odd = state.run.step % 2 == 0
+    return when(active & ~odd, second, when(active & odd, first, c))
+
+
+def _explore(scheme: Noisy, call: _Call, active: Any, c: Any) -> Any:
+    """The same for the noisy regime, which takes half steps only in an opening."""
+    (carry, *rest), f, key = c, call.f, jax.random.key(0)
+
+    def explore(c: Any) -> Any:
+        mismatch = when(c[0].reviews, call.observed, c[2])
+        g = _mismatch.tilted(f, mismatch)
+        return *noise.call(g, c[0], call.gradient, key, scheme.tolerance(f)), mismatch
+
+    if scheme.opening is None:
+        later, *rest = when(active, explore, (carry.noise, *rest))
+        return carry._replace(noise=later), *rest
+    opening, *rest = _half_step(
+        scheme.opening, call, active & carry.is_open, (carry.opening, *rest)
+    )
+    later, *rest = when(active & ~carry.is_open, explore, (carry.noise, *rest))
+    return joined(f, carry, opening, later, 1), *rest
 
 
 def _leeway(f: Objective, x: jax.Array, y: jax.Array) -> jax.Array:

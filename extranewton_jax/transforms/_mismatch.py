@@ -6,7 +6,7 @@ believed only while this model explains the whole difference, in this call and i
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,18 @@ class _Tilted(Oracle):
         # With its constant, this is the decay's own penalty, so values of two calls compare.
         tilt = (difference + decay / 2 * move) @ move + difference @ x / 2
         return value + tilt.astype(value.dtype)
+
+    def hvp(self, params: Params, v: Params, key: Key = None) -> Params:
+        layout = Layout.of(params)
+        own = layout.flatten(self.oracle.hvp(params, v, key), "the result of hvp_fn")
+        return layout.unflatten(own + self.mismatch.decay * layout.flatten(v))
+
+    def expand(
+        self, x: jax.Array, layout: Layout, key: Key, path: str
+    ) -> tuple[jax.Array, Curvature]:
+        own, hessian = self.oracle.expand(x, layout, key, path)
+        tilt = self.mismatch.difference + self.mismatch.decay * (x - self.mismatch.x)
+        return own + tilt, _with_decay(hessian, self.mismatch)
 
     @property
     def approximates(self) -> bool:
@@ -113,11 +125,15 @@ def reconcile(
         return misfit <= rounding + EXPLAINED * norm(seen.difference)
 
     faithful = is_explained(mismatch) & is_explained(last)
-    tilted = dataclasses.replace(f, oracle=_Tilted(f.oracle, mismatch), faithful=faithful)
-    return tilted, with_decay(hessian, mismatch), mismatch
+    return tilted(f, mismatch, faithful), _with_decay(hessian, mismatch), mismatch
 
 
-def with_decay(hessian: Curvature, mismatch: Mismatch) -> Curvature:
+def tilted(f: Objective, mismatch: Mismatch, faithful: Any = True) -> Objective:
+    """The objective that the chain's gradients belong to."""
+    return dataclasses.replace(f, oracle=_Tilted(f.oracle, mismatch), faithful=faithful)
+
+
+def _with_decay(hessian: Curvature, mismatch: Mismatch) -> Curvature:
     """The Hessian of `value_fn`, plus that of the decay."""
     if isinstance(hessian, Operator):
         return hessian.lifted(mismatch.decay)

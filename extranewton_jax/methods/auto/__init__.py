@@ -6,7 +6,7 @@ from extranewton_jax.base.checks import check_promise
 from extranewton_jax.base.pytree import static
 from extranewton_jax.base.types import Scalar
 from extranewton_jax.methods.auto.exact import Exact
-from extranewton_jax.methods.auto.opening import Noisy
+from extranewton_jax.methods.auto.noisy import Noisy, Opened
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme, TwoStepMethod
 from extranewton_jax.methods.method import Method
@@ -26,7 +26,7 @@ class Auto(Regime):
 
     def resolved(self, f: Objective) -> Scheme:
         noise = f.oracle.draws_gradients(f.layout) if self.noise is None else self.noise
-        return self.sibling(Noisy if noise else Exact)
+        return self.sibling(Exact if not noise else Noisy if f.oracle.draws_batches else Opened)
 
 
 def default_method(
@@ -55,9 +55,9 @@ def auto_extra_newton(
     """The default method, which has nothing to tune.
 
     With exact gradients it is a regularised Newton method, and does not have the paper's rate. With
-    noisy ones it pools its samples into one model, and explores by the paper's method. Nothing in
-    it depends on the units of an unknown or of f. `error_estimate` tells from its state how far it
-    is from the minimum, and when to stop.
+    noisy ones it averages bounded steps, in a metric that it fits to the Hessians. It needs no
+    units for the unknowns or for f. `error_estimate` tells from its state how far it is from the
+    minimum, and when to stop.
 
     Args:
         oracle: From `oracles` or `problems`; exact or noisy, with or without values.

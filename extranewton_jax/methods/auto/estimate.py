@@ -9,11 +9,10 @@ from extranewton_jax.base.compiling import compiled
 from extranewton_jax.base.types import ErrorEstimate, State
 from extranewton_jax.methods.auto.chain import ChainCarry
 from extranewton_jax.methods.auto.exact import ExactCarry
-from extranewton_jax.methods.auto.opening import NoisyCarry
-from extranewton_jax.methods.auto.undecided import UndecidedCarry
+from extranewton_jax.methods.auto.noisy import NoisyCarry
 from extranewton_jax.methods.method import estimate_of, status_of
 
-CARRIES = ExactCarry, NoisyCarry, ChainCarry, UndecidedCarry
+CARRIES = ExactCarry, NoisyCarry, ChainCarry
 
 
 def of(state: State) -> ErrorEstimate:

@@ -9,7 +9,7 @@ from extranewton_jax.base.closures import constant
 from extranewton_jax.base.control import all_finite, select
 from extranewton_jax.linalg.curvature import Dense
 from extranewton_jax.linalg.vectors import hypot, norm, probe, ratio
-from extranewton_jax.methods.auto.moments import mix
+from extranewton_jax.methods.auto.noise.means import mix
 from extranewton_jax.methods.objective import Objective
 
 RETAINED = 0.8

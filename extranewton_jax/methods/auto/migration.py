@@ -1,9 +1,10 @@
 """The default method's carry from versions 1 to 3 of the format, which earlier releases wrote.
 
-The run starts again from its answer, and learns its damping and its metric anew. What version 3
-had found carries over too: its verdict, and under noise all that it had pooled.
+The run starts again from its answer, and learns its damping and its metric anew. The verdict of
+version 3's exact regime carries over too. Under noise the answer counts for the calls that it took.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import cast_like
-from extranewton_jax.methods.auto.chain import ChainCarry
-from extranewton_jax.methods.auto.exact import ExactCarry
+from extranewton_jax.base.layout import Layout
 from extranewton_jax.methods.auto.model import no_history
 from extranewton_jax.methods.auto.monitor import Monitor
 from extranewton_jax.methods.auto.newton import Newton
-from extranewton_jax.methods.auto.noisy import Noisy
-from extranewton_jax.methods.auto.opening import AGREEMENTS, NoisyCarry
+from extranewton_jax.methods.auto.noise.review import Run
+from extranewton_jax.methods.auto.noisy import NoisyCarry
+from extranewton_jax.methods.auto.opening import AGREEMENTS, Handover, OpeningCarry
 from extranewton_jax.methods.auto.termination import CONFIRMED
 
 Read = Callable[[str, Any], Any]
@@ -30,13 +31,12 @@ class Format(NamedTuple):
     answer: str  # of the exact regime
     is_noisy: str
     noisy: str
-    gain: str  # a size for changes in f; empty if `noisy` is as today's
 
 
 FORMATS = (
-    Format("newton.point.x", "sampling.is_noisy", "sampling.noisy", ""),
-    Format("newton.x", "noisy", "epoch", "newton.memory.height"),
-    Format("restarts.x", "noisy", "epoch", "restarts.value"),
+    Format("newton.point.x", "sampling.is_noisy", "sampling.noisy"),
+    Format("newton.x", "noisy", "epoch"),
+    Format("restarts.x", "noisy", "epoch"),
 )
 
 
@@ -45,39 +45,44 @@ def is_old(entries: dict[str, Any]) -> bool:
     return "iterations" in entries or "sampling" in entries
 
 
-def migrate(template: Any, read: Read, has: Callable[[str], bool], sent: Any) -> Any:
-    """Today's carry. In the optax form, `sent` is where the parameters are, and whether halfway."""
+class Progress(NamedTuple):
+    """What the state around a carry says of its run."""
+
+    params: Any  # the answer
+    gradient_calls: jax.Array
+    sent: jax.Array | None  # in the optax form, where the parameters are
+
+
+def migrate(template: Any, read: Read, has: Callable[[str], bool], progress: Progress) -> Any:
+    """Today's carry."""
     old = next((old for old in FORMATS if has(old.answer)), FORMATS[-1])
-    c = template.chain if hasattr(template, "chain") else template
-    answer = read(old.answer, c.newton.point.x)
-    is_noisy = jnp.zeros(answer.shape[:-1], bool)  # A vmap may have stacked the states.
+    like = template.noise.run.answer.x if isinstance(template, NoisyCarry) else template.answer
+    is_noisy = jnp.zeros(like.shape[:-1], bool)  # A vmap may have stacked the states.
     is_noisy = read(old.is_noisy, is_noisy) if has(old.noisy) else is_noisy
-    x, halfway = sent or (answer, False)
-    newton = _restarted(c.newton, x)
-
-    if isinstance(c, NoisyCarry):
-        proposal = c.proposal._replace(base=newton.point)
-        c = c._replace(newton=newton, proposal=proposal, is_open=~is_noisy)
-    else:
-        monitor = c.monitor if old.gain else _monitor(c.monitor, read, is_noisy)
-        c = c._replace(newton=newton, monitor=monitor)
-    if isinstance(template, ExactCarry | ChainCarry):
-        if is_noisy.any():
+    answer = read(old.answer, like)
+    x = answer if progress.sent is None else progress.sent
+    if not isinstance(template, NoisyCarry):
+        if has(old.noisy) and is_noisy.any():
             read(old.noisy, None)  # It raises, since the template has no such regime.
-        return cast_like(c, template)
+        return cast_like(_exact(template, x, read, old, is_noisy), template)
 
-    noisy, switching = template.noisy, halfway & is_noisy
-    if has(old.noisy) and not old.gain:
-        noisy, switching = read(old.noisy, noisy), read("sampling.switching", is_noisy)
-    elif has(old.noisy):
-        noisy = _noisy(noisy, read, old.gain, x if sent else None)
-    if isinstance(c, NoisyCarry):
-        return cast_like(c._replace(noisy=noisy), template)
-    if has("sampling.check"):
-        answer = read("sampling.check.answer", x)
-    agreements = jnp.where(c.verdict > 0, AGREEMENTS, 0)
-    facts = template.checked._replace(x=answer), agreements, is_noisy, switching
-    return cast_like(type(template)(c, noisy, *facts), template)
+    c = template.opening
+    if isinstance(c, OpeningCarry):
+        newton = _restarted(c.newton, x)
+        c = c._replace(newton=newton, proposal=c.proposal._replace(base=newton.point))
+    elif c is not None:
+        chain = _exact(c.chain, x, read, old, is_noisy)
+        checked = read("sampling.check.answer", x) if has("sampling.check") else answer
+        agreements = jnp.where(chain.verdict > 0, AGREEMENTS, 0)
+        c = c._replace(chain=chain, checked=c.checked._replace(x=checked), agreements=agreements)
+    c = c and c._replace(handover=Handover(is_noisy, x, x))
+    run = _resumed(template.noise.run, progress, jnp.where(is_noisy, progress.gradient_calls, 0))
+    return cast_like(NoisyCarry(c, template.noise._replace(run=run)), template)
+
+
+def _exact(c: Any, x: jax.Array, read: Read, old: Format, is_noisy: jax.Array) -> Any:
+    monitor = _monitor(c.monitor, read, is_noisy) if old is FORMATS[0] else c.monitor
+    return c._replace(newton=_restarted(c.newton, x), monitor=monitor)
 
 
 def _restarted(c: Newton, x: jax.Array) -> Newton:
@@ -92,17 +97,20 @@ def _monitor(c: Monitor, read: Read, is_noisy: jax.Array) -> Monitor:
     return c._replace(record=record, gap=read("newton.record.gap", c.gap))
 
 
-def _noisy(c: Noisy, read: Read, gain_path: str, sent: jax.Array | None) -> Noisy:
-    """No gradients were kept. The longer the run was, the more new ones are damped toward it."""
-    it = (c.pool or c.epoch).iterate  # type: ignore[union-attr]
-    answer, size = read("epoch.answer", it.anchor), jnp.abs(read(gain_path, c.watch.gain))
-    x, gain = answer if sent is None else sent, jnp.where(size > 0, size, c.watch.gain)
-    steps = read("epoch.iterate.t", it.t).astype(gain.dtype)
-    it, watch = it._replace(anchor=x, average=x, lead=x), c.watch._replace(origin=answer, gain=gain)
-    if c.epoch is not None:
-        points: dict[str, Any] = dict.fromkeys(("answer", "mean", "origin", "lag"), answer)
-        return c._replace(epoch=c.epoch._replace(iterate=it, **points), watch=watch)
-    assert c.pool is not None
-    moments, height = c.pool.moments._replace(center=answer), gain / answer.shape[-1] / steps
-    pool = c.pool._replace(answer=answer, iterate=it, moments=moments, height=height)
-    return c._replace(pool=pool, watch=watch)
+def _resumed(c: Run, progress: Progress, calls: jax.Array) -> Run:
+    """The answer is taken for the mean of so many `calls`, whose gradients had a mean of 0.
+
+    With a set or a penalty that mean is not known, and the run only starts from the answer.
+    """
+    calls = calls if c.explorer.normal is None else 0 * calls
+
+    def flat(params: Any) -> jax.Array:
+        return Layout.of(params).flatten(params)
+
+    answer = functools.reduce(lambda fn, _: jax.vmap(fn), calls.shape, flat)(progress.params)
+    x, means = answer if progress.sent is None else progress.sent, c.explorer.means
+    return c._replace(
+        explorer=c.explorer._replace(x=x, lag=x - answer, means=means._replace(size=calls)),
+        answer=c.answer._replace(x=answer),
+        watch=c.watch._replace(origin=answer),
+    )

@@ -1,149 +1,117 @@
-"""The default method under gradient noise: which algorithm runs, its recovery, and when to stop."""
+"""The regime for noisy gradients: `noise`, after Newton's steps if the noise may be slight."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.closures import constant
-from extranewton_jax.base.control import choose, when
-from extranewton_jax.base.types import Cause, Report, Status
-from extranewton_jax.linalg.curvature import Curvature, Dense
-from extranewton_jax.methods import kernel
-from extranewton_jax.methods.auto import epoch, pooled, uncertainty, watch
-from extranewton_jax.methods.auto.termination import Tolerance
+from extranewton_jax.base.control import cast_like, choose, when
+from extranewton_jax.base.types import Report, Status
+from extranewton_jax.methods.auto import noise
+from extranewton_jax.methods.auto.noise import review
+from extranewton_jax.methods.auto.opening import Opening
+from extranewton_jax.methods.auto.regime import Regime
+from extranewton_jax.methods.auto.undecided import Undecided
 from extranewton_jax.methods.method import Summary
 from extranewton_jax.methods.objective import Objective
 
-CONFIDENCE = 4.0
-"""A gap is a sum of squares of normal errors, so it exceeds this times its mean in under 5%."""
-LEAST_POOLED = 50
-"""A run stops only on so many samples, since noise may show only in rare ones,"""
-LEAST_SAMPLES = 10.0
-"""and only if its estimate of the noise rests on so many in effect."""
-RESTRAINT = 4.0
-"""Each restart shortens the steps by this,"""
-MOST_RESTARTS = 8
-"""and after so many the run has stalled."""
+
+class NoisyCarry(NamedTuple):
+    """The opening's carry, if there is one; and what follows it."""
+
+    opening: Any
+    noise: noise.Noise
+
+    @property
+    def is_open(self) -> Any:
+        return self.opening is not None and ~self.opening.handover.due
+
+    def either(self, name: str, later: jax.Array) -> jax.Array:
+        """The opening's attribute of this name while it lasts, and then `later`."""
+        early = self.opening
+        return later if early is None else choose(self.is_open, getattr(early, name), later)
+
+    @property
+    def answer(self) -> jax.Array:
+        return self.either("answer", self.noise.answer)
+
+    @property
+    def verdict(self) -> jax.Array:
+        converged = self.noise.run.answer.converged
+        return self.either(
+            "verdict", choose(converged, jnp.int32(Status.CONVERGED), Status.OK.value)
+        )
+
+    def summary(self) -> Summary:
+        found = noise.summary(self.noise)
+        matrix = found.covariance
+        if matrix is not None and self.opening is not None:  # With no noise, the answer is exact.
+            matrix = choose(self.is_open & (self.verdict == Status.CONVERGED.value), 0, matrix)
+        return found._replace(gap=self.either("estimate", found.gap), covariance=matrix)
 
 
-class Noisy(NamedTuple):
-    """`pool` is for dense Hessians, and `epoch` for the others. One of them is `None`."""
+class Noisy(Regime):
+    """An iteration is two calls of `noise`, or one iteration of the `opening`."""
 
-    pool: pooled.Pooled | None
-    epoch: epoch.Epoch | None
-    watch: watch.Watch
-    converged: Any
+    noisy = True
 
+    @property
+    def opening(self) -> Regime | None:
+        """None, since batches are noisy from the first."""
+        return None
 
-def start(f: Objective, x: jax.Array, origin: jax.Array, gain: Any, restarts: Any = 0) -> Noisy:
-    """At `x`, in a run that began at `origin`. `gain` is a size for changes in f."""
-    seen, dense = watch.start(origin, gain, restarts), f.path.has_matrix
-    pool = pooled.start(f, x, gain / RESTRAINT ** (2 * restarts)) if dense else None
-    return Noisy(pool, None if dense else epoch.start(x), seen, False)
+    def start(self, f: Objective, x: jax.Array) -> NoisyCarry:
+        return NoisyCarry(self.opening and self.opening.start(f, x), noise.start(f, x))
 
+    def query(self, carry: NoisyCarry) -> jax.Array:
+        x = carry.noise.run.explorer.x
+        if self.opening is None:
+            return x
+        return choose(carry.is_open, self.opening.query(carry.opening), x)
 
-def algorithm(c: Noisy) -> Any:
-    """Whichever of the two it holds. Both have an `iterate` and an `answer`."""
-    return c.epoch if c.pool is None else c.pool
+    trial = query
 
+    def iterate(self, f: Objective, carry: NoisyCarry, key: jax.Array) -> tuple[NoisyCarry, Report]:
+        def call(v: tuple[noise.Noise, Report], key: jax.Array) -> tuple[Any, None]:
+            gradient = f.gradient(v[0].run.explorer.x, key)
+            c, report = noise.call(f, v[0], gradient, key, self.tolerance(f))
+            report = report._replace(work=report.work._replace(gradient_calls=1))
+            return cast_like((c, report.plus(v[1])), v), None
 
-def query(c: Noisy) -> jax.Array:
-    """Where `first` wants its sample."""
-    return kernel.query(algorithm(c).iterate)
+        def calls(v: tuple[noise.Noise, Report]) -> tuple[noise.Noise, Report]:
+            return jax.lax.scan(call, cast_like(v, v), jax.random.split(key))[0]
 
-
-def trial(c: Noisy) -> jax.Array:
-    """Where `second` wants its sample."""
-    return algorithm(c).iterate.average
-
-
-def is_worse(c: Noisy) -> jax.Array:
-    """Whether the algorithm's answer is clearly worse than its start."""
-    return watch.excess(c.watch) > 0
-
-
-def answer(c: Noisy) -> jax.Array:
-    """The algorithm's answer, or its start while that is clearly better."""
-    return choose(is_worse(c), c.watch.origin, algorithm(c).answer)
-
-
-def first(
-    f: Objective, c: Noisy, gradient: jax.Array, hessian: Curvature, key: Any
-) -> tuple[Noisy, Report]:
-    """Compare the answer with the start, and take the first half step."""
-    if f.oracle.has_value:
-        share = epoch.share(algorithm(c)) if c.pool is None else pooled.share(c.pool)
-        seen, finite = constant(lambda: watch.compared(f, c.watch, algorithm(c).answer, key, share))
-        c, gradient = c._replace(watch=seen), choose(finite, gradient, jnp.nan)
-    if c.pool is not None:
-        pool, report = pooled.first(f, c.pool, gradient, _matrix(hessian))
-        c = c._replace(pool=pool)
-    else:
-        restraint = RESTRAINT**c.watch.restarts
-        run, report = epoch.first(f, algorithm(c), gradient, hessian, key, c.watch.gain, restraint)
-        c = c._replace(epoch=run)
-    return c, report.plus(Report.of(value_calls=2 * f.oracle.has_value))
+        early, report = self.opening, Report.none(carry.noise.run.answer.x)
+        if early is None:
+            later, report = calls((carry.noise, report))
+            return NoisyCarry(None, later), report
+        opening, report = when(
+            carry.is_open, lambda v: early.iterate(f, v[0], key), (carry.opening, report)
+        )
+        later, report = when(~carry.is_open, calls, (carry.noise, report))
+        return joined(f, carry, opening, later, 2), report
 
 
-def second(
-    f: Objective,
-    c: Noisy,
-    gradient: jax.Array,
-    hessian: Callable[[], Curvature],
-    tol: Tolerance,
-) -> tuple[Noisy, Report]:
-    """The second half step. A run that has gone far wrong starts again, with shorter steps."""
-    seen = c.watch
-    if c.pool is not None:
-        pool, report = pooled.second(f, c.pool, gradient, _matrix(hessian()))
-        report = report.plus(Report.of(hessian_calls=1))
-        converged = constant(lambda: _has_converged(f, pool, seen, tol))
-        c = c._replace(pool=pool, converged=converged)
-    else:
-        run, report = epoch.second(f, algorithm(c), gradient, RESTRAINT**seen.restarts, is_worse(c))
-        c = c._replace(epoch=run)
-    lost = watch.excess(seen) > 1
-    c = when(lost, lambda _: start(f, seen.origin, seen.origin, seen.gain, seen.restarts + 1), c)
-    stalled = c.watch.restarts > MOST_RESTARTS
-    return c, report._replace(status=choose(stalled, jnp.int32(Status.STALLED), Status.OK.value))
+class Opened(Noisy):
+    """For noise that may be slight beside the slope, or may even be 0."""
+
+    @property
+    def opening(self) -> Regime:
+        return self.sibling(Opening)
 
 
-def _matrix(hessian: Curvature) -> jax.Array:
-    assert isinstance(hessian, Dense)
-    return hessian.matrix
+class PerhapsNoisy(Noisy):
+    """The optax form with `noise=None`, whose opening lasts for as long as no noise shows."""
+
+    noisy = False
+
+    @property
+    def opening(self) -> Regime:
+        return self.sibling(Undecided)
 
 
-def _has_converged(f: Objective, c: pooled.Pooled, seen: watch.Watch, tol: Tolerance) -> Any:
-    """Asked as each block ends. The goal is that of the exact regime."""
-    size = jnp.minimum(jnp.abs(seen.value), jnp.maximum(-seen.rise, 0))
-    goal = jnp.maximum(tol.absolute, tol.relative * size) / CONFIDENCE
-    ready = c.settled & (c.iterate.t == 1) & (c.moments.size >= LEAST_POOLED)
-    ready &= (uncertainty.samples(c.moments) >= LEAST_SAMPLES) & (watch.excess(seen) <= 0)
-    if not f.is_restricted:  # M gives a lower bound on the gap, which spares a factorisation.
-        ready &= c.block.noise * c.fit.variance / 2 <= goal
-    return when(ready, lambda _: uncertainty.gap(c.moments, c.fit) <= goal, jnp.array(False))
-
-
-def summary(c: Noisy, begun: Any, gap: jax.Array, verdict: jax.Array) -> Summary:
-    """That of the answer, once this has `begun`. Until then it has Newton's `gap` and `verdict`."""
-    pool, seen = c.pool, c.watch
-
-    def estimated(_: Any) -> tuple[jax.Array, Any]:
-        if pool is None:
-            return epoch.gap(algorithm(c)), None
-        fitted = pool.moments, pool.fit
-        return uncertainty.gap(*fitted), uncertainty.covariance(*fitted)
-
-    # Until noise has mattered, the answer is either exact or not known at all.
-    exact = verdict == Status.CONVERGED.value
-    covariance = pool and choose(exact, jnp.zeros_like(pool.moments.hessian), jnp.inf)
-    gap, covariance = when(begun, estimated, (gap, covariance))
-    value = seen.value - choose(is_worse(c), seen.rise, 0)
-    return Summary(
-        choose(is_worse(c), jnp.inf, gap),  # That of the start is not known.
-        covariance,
-        mean_value=choose(seen.variance < 1, value, jnp.nan),
-        cause=choose(seen.restarts > MOST_RESTARTS, jnp.int32(Cause.RESTARTS), Cause.NOISE.value),
-    )
+def joined(f: Objective, old: NoisyCarry, opening: Any, later: Any, calls: int) -> NoisyCarry:
+    """The carry after these `calls`, which have changed one of its two parts."""
+    due, x, origin = opening.handover
+    run = when(old.is_open & due, lambda _: review.start(f, x, origin), later.run)
+    return NoisyCarry(opening, later._replace(run=run, clock=old.noise.clock + calls))

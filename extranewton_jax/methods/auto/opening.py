@@ -1,23 +1,21 @@
-"""The regime for noisy gradients. It opens with Newton's steps, while the noise cannot sway them.
+"""Under noise the default opens with Newton's steps, for as long as the noise cannot sway them.
 
 Both samples of an iteration are drawn at one point. The first proposes a step, and the second must
-bear it out. At the first step that it does not, `noisy` takes over for good.
+bear it out. The first step that it does not ends the opening.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import all_finite, choose, select, when
+from extranewton_jax.base.control import all_finite, choose, select
 from extranewton_jax.base.types import Report, Status
 from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.vectors import ratio, sums
-from extranewton_jax.methods.auto import newton, noisy, termination
+from extranewton_jax.methods.auto import newton, termination
 from extranewton_jax.methods.auto.model import Point, rounding_of_gradient
 from extranewton_jax.methods.auto.regime import Regime
-from extranewton_jax.methods.method import Summary
 from extranewton_jax.methods.objective import Objective
 
 SWAY = 0.05
@@ -50,10 +48,8 @@ def differ(f: Objective, at: Point, gradient: jax.Array, c: newton.Newton) -> ja
     return ~jnp.all(jnp.abs(gradient - at.gradient) <= error)
 
 
-def weigh(
-    step: Proposal, error: jax.Array, differs: Any, c: newton.Newton
-) -> tuple[Any, jax.Array]:
-    """Under noise, whether the step is not borne out; and a size for changes in f.
+def is_swayed(step: Proposal, error: jax.Array, differs: Any, c: newton.Newton) -> jax.Array:
+    """Under noise, whether the step is not borne out.
 
     `error` is the difference of two samples' gradients. Unless that `differs` from 0, it is chance.
     """
@@ -61,61 +57,62 @@ def weigh(
     weights = ratio(jnp.ones_like(metric), metric)
     slope, noise, signal = sums(error * step.move, weights * error * error, weights * g * g)
     borne_out = differs & (jnp.abs(slope) < SWAY * step.gain) & (noise <= SWAY * signal)
-    gain = choose(step.gain > 0, step.gain, choose(jnp.isfinite(noise), noise, signal))
-    # A sample with no slope tells nothing, not even a size.
-    return ~borne_out & (signal > 0) & (gain > 0), jax.lax.stop_gradient(gain)
+    return ~borne_out & (signal > 0)  # A sample with no slope tells nothing.
 
 
-class NoisyCarry(NamedTuple):
-    """The opening, and what follows it."""
+class Handover(NamedTuple):
+    """Whether the opening is over; and if so, where what follows it begins."""
+
+    due: Any
+    x: jax.Array
+    origin: jax.Array  # the run's start
+
+
+class OpeningCarry(NamedTuple):
+    """Newton's variables, and what the pairs of samples have shown."""
 
     newton: newton.Newton
     proposal: Proposal
     gap: jax.Array  # that the last proposal showed
     small: Any  # it was under the goal
     agreements: jax.Array  # pairs in a row that found it so; −1 for good, once any pair differs
-    noisy: noisy.Noisy
-    is_open: Any
+    handover: Handover
 
     @property
     def answer(self) -> jax.Array:
-        return choose(self.is_open, self.proposal.base.x, noisy.answer(self.noisy))
+        return self.proposal.base.x
 
     @property
     def verdict(self) -> jax.Array:
-        converged = choose(self.is_open, self.agreements >= AGREEMENTS, self.noisy.converged)
-        return choose(converged, jnp.int32(Status.CONVERGED), Status.OK.value)
+        return choose(self.agreements >= AGREEMENTS, jnp.int32(Status.CONVERGED), Status.OK.value)
 
-    def summary(self) -> Summary:
+    @property
+    def estimate(self) -> jax.Array:
         known = (self.agreements >= AGREEMENTS) | (self.agreements < 0) & (self.gap > 0)
-        gap = choose(known, self.gap, jnp.inf)
-        return noisy.summary(self.noisy, ~self.is_open, gap, self.verdict)
+        return choose(known, self.gap, jnp.inf)
 
 
-class Noisy(Regime):
-    """The opening, and then `noisy`."""
+class Opening(Regime):
+    """`first` proposes a step, and `second` weighs it."""
 
-    noisy = True
-
-    def start(self, f: Objective, x: jax.Array) -> NoisyCarry:
+    def start(self, f: Objective, x: jax.Array) -> OpeningCarry:
         c = newton.start(f, x)
         unused = Proposal.none(c.point), c.point.value, False, jnp.int32(0)
-        return NoisyCarry(c, *unused, noisy.start(f, x, x, 1.0), True)
+        return OpeningCarry(c, *unused, Handover(False, x, x))
 
-    def query(self, carry: NoisyCarry) -> jax.Array:
-        return choose(carry.is_open, carry.proposal.base.x, noisy.query(carry.noisy))
+    def query(self, carry: OpeningCarry) -> jax.Array:
+        return carry.answer
 
-    def trial(self, carry: NoisyCarry) -> jax.Array:
-        return choose(carry.is_open, carry.proposal.base.x, noisy.trial(carry.noisy))
+    trial = query
 
     def first(
         self,
         f: Objective,
-        carry: NoisyCarry,
+        carry: OpeningCarry,
         gradient: jax.Array,
         hessian: Curvature,
         key: jax.Array,
-    ) -> tuple[NoisyCarry, Report]:
+    ) -> tuple[OpeningCarry, Report]:
         c, tol = carry.newton, self.tolerance(f)
 
         def iterate() -> tuple[newton.Outcome, Any]:
@@ -125,47 +122,28 @@ class Noisy(Regime):
             small = (tried.gap <= jnp.maximum(aim.goal, aim.acceptable)) & tried.step.solved
             return out, (tried.step.predicted, small & ~out.report.negative_curvature)
 
-        def propose(v: Any) -> Any:
-            out, (gap, small) = self.stepped(f, c.point.x, gradient, hessian, iterate)
-            proposal = Proposal.of(c.point.x, gradient, out)
-            # No step is borne out by values that are not those of the gradients.
-            proposal = proposal._replace(gain=choose(f.faithful, proposal.gain, 0))
-            new = carry._replace(newton=out.newton, proposal=proposal, gap=gap, small=small)
-            # Past the start, a sample that is not finite only shows that the last step was unsafe.
-            finite = out.report.finite & all_finite(new)
-            back = carry._replace(noisy=noisy.start(f, origin, origin, gain), is_open=False)
-            recovers = jnp.any(c.point.x != origin)
-            return select(finite, new, back), out.report._replace(finite=finite | recovers)
+        out, (gap, small) = self.stepped(f, c.point.x, gradient, hessian, iterate)
+        proposal = Proposal.of(c.point.x, gradient, out)
+        # No step is borne out by values that are not those of the gradients.
+        proposal = proposal._replace(gain=choose(f.faithful, proposal.gain, 0))
+        new = carry._replace(newton=out.newton, proposal=proposal, gap=gap, small=small)
+        # Past the start, a sample that is not finite only shows that the last step was unsafe.
+        finite, origin = out.report.finite & all_finite(new), c.history.origin
+        back = carry._replace(handover=carry.handover._replace(due=True, x=origin))
+        recovers = jnp.any(c.point.x != origin)
+        return select(finite, new, back), out.report._replace(finite=finite | recovers)
 
-        origin, gain = c.history.origin, carry.noisy.watch.gain
-        new, report = when(carry.is_open, propose, (carry, Report.none(gradient)))
-        run, report = when(
-            ~carry.is_open,
-            lambda v: noisy.first(f, v[0], gradient, hessian, key),
-            (new.noisy, report),
+    def second(
+        self, f: Objective, carry: OpeningCarry, gradient: Any
+    ) -> tuple[OpeningCarry, Report]:
+        c, step = carry.newton, carry.proposal
+        differs = differ(f, step.base, gradient, c)
+        swayed = is_swayed(step, gradient - step.base.gradient, differs, c)
+        is_noisy = differs | (carry.agreements < 0) | f.oracle.has_gradient_noise
+        count = choose(carry.small, jnp.minimum(carry.agreements + 1, AGREEMENTS), 0)
+        new = carry._replace(
+            proposal=Proposal.none(c.point),
+            agreements=choose(is_noisy, -1, count),
+            handover=Handover(is_noisy & swayed, step.base.x, c.history.origin),
         )
-        return new._replace(noisy=run), report
-
-    def finish(
-        self, f: Objective, carry: NoisyCarry, gradient: Any, hessian: Callable[[], Curvature]
-    ) -> tuple[NoisyCarry, Report]:
-        def check(carry: NoisyCarry) -> NoisyCarry:
-            c, step = carry.newton, carry.proposal
-            differs = differ(f, step.base, gradient, c)
-            swayed, gain = weigh(step, gradient - step.base.gradient, differs, c)
-            is_noisy = differs | (carry.agreements < 0) | f.oracle.has_gradient_noise
-            count = choose(carry.small, jnp.minimum(carry.agreements + 1, AGREEMENTS), 0)
-            run = noisy.start(f, step.base.x, c.history.origin, choose(gain > 0, gain, 1))
-            return carry._replace(
-                proposal=Proposal.none(c.point),
-                agreements=choose(is_noisy, -1, count),
-                noisy=run,
-                is_open=~(is_noisy & swayed),
-            )
-
-        run, report = when(
-            ~carry.is_open,
-            lambda v: noisy.second(f, v[0], gradient, hessian, self.tolerance(f)),
-            (carry.noisy, Report.none(gradient)),
-        )
-        return when(carry.is_open, check, carry._replace(noisy=run)), report
+        return select(carry.handover.due, carry, new), Report.of()

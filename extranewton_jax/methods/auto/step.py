@@ -176,7 +176,8 @@ def next_forcing(
     needed = FORCING[1] * jnp.sqrt(ratio(target, unsolved, 1.0))
     near = step.predicted <= target
     tighter = last * jnp.clip(LOWERING[1] * ratio(target, step.concealed), *LOWERING)
-    needed = choose(near & (2 * step.concealed > target), jnp.minimum(needed, tighter), needed)
+    tighter = choose(2 * step.concealed > target, tighter, last)
+    needed = choose(near, jnp.minimum(needed, tighter), needed)
     # The last quarter of the digits is dear, but an exact fit is confirmed only with them.
     finest = choose(near, eps, jnp.asarray(eps**0.75, last.dtype))
     return choose(following <= target, jnp.minimum(at_least(needed, finest), forcing), forcing)

@@ -90,7 +90,7 @@ def targets(f: Objective, model: Model, tol: Tolerance, wanted: Any, value_noise
     if not f.oracle.has_value:
         return Targets(wanted, least, f.eps**0.5 * (model.decrease + model.value_error) + least)
     cancelled = jnp.clip(CANCELLATION * (value_noise - least), 0, model.value_error)
-    exact = choose(4 * level <= least, least / 4, jnp.minimum(4 * least, f.eps**0.4 * level))
+    exact = choose(4 * level <= least, least / 2, jnp.minimum(4 * least, f.eps**0.4 * level))
     relative = LENIENCE * jnp.maximum(tol.relative, rounding_level(f.eps, 1)) * level
     return Targets(wanted, cancelled + exact, jnp.maximum(relative, cancelled) + exact)
 

@@ -1,0 +1,156 @@
+"""Stochastic gradient steps of bounded gain in a metric, and their average.
+
+(8)  step     x ← argmin over the set of  η (<g, y> + penalty) + |y − x|²/2,  cut if it gains much
+(9)  average  x̄ and ḡ take in every call
+(10) size     η = the least of what is stable, what the distance allows, and what averaging needs
+(11) forget   the calls that x̄ or ḡ still show beyond their noise
+(12) answer   x̄; with a set or a penalty, a step from there along ḡ
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from extranewton_jax.base.control import choose
+from extranewton_jax.base.types import Report
+from extranewton_jax.linalg.curvature import Dense, Operator
+from extranewton_jax.linalg.vectors import between, ratio
+from extranewton_jax.methods.auto.noise import kronecker, means
+from extranewton_jax.methods.auto.noise.kronecker import Metric
+from extranewton_jax.methods.objective import Objective
+from extranewton_jax.subproblem import Quadratic
+
+STABLE = 0.5
+"""η over <H d, d>/|H d|². At 2 the noise of the Hessians would feed the lag without bound."""
+MIXING = 20.0
+"""η λ n: the iterate forgets its past so many times within its mean. Longer steps only add bias."""
+MOST_GAIN = 8.0
+"""No step promises more than this times h. The usual one promises less, by the root of t."""
+SURPRISE = 4.0
+"""Calls are forgotten once ḡ has a square of this times its variance."""
+DRIFT = 0.2
+"""The weight of the drift in that test. It lies along less curvature than the lag does."""
+SHORTEST = 16.0
+"""Forgetting leaves so many calls,"""
+KEPT = 1 / 32
+"""and this share of all."""
+
+
+class Explorer(NamedTuple):
+    """x̄ is held as the lag, which rounding cannot swallow however small a call's share is."""
+
+    x: jax.Array
+    lag: jax.Array  # d = x − x̄
+    drift: jax.Array  # the recent mean of d
+    slope: jax.Array  # ḡ
+    normal: jax.Array | None  # the mean of g − ĝ; `None` with no set and no penalty
+    means: means.Means
+    step_size: jax.Array  # η
+    most_gain: jax.Array  # that a step may promise on its own sample
+
+
+def start(f: Objective, x: jax.Array) -> Explorer:
+    """At `x`. It stays there until `sized`."""
+    none, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    normal = none if f.is_restricted else None
+    return Explorer(x, none, none, none, normal, means.start(zero), zero + 1, zero)
+
+
+def stepped(
+    f: Objective, c: Explorer, metric: Metric, gradient: jax.Array
+) -> tuple[Explorer, Report]:
+    """Lines (8) and (9)."""
+    end, white, report = _proximal(f, metric, c.x, gradient, c.step_size)
+    white, lag, fixed = jax.lax.stop_gradient((white, c.lag, gradient))
+    square, normal, w = white @ white, c.normal, 1 / (c.means.size + 1)
+    part = c.most_gain / jnp.maximum(c.step_size * square, c.most_gain + jnp.finfo(w.dtype).tiny)
+    x = between(c.x, end, part) if f.is_restricted else c.x + part * (end - c.x)
+
+    secant = own_secant = part * (fixed @ lag)
+    if normal is not None:
+        mapping = kronecker.gradient(f, metric, white)
+        secant, own_secant = part * (mapping @ lag), own_secant - part * (normal @ lag)
+        normal += w * (fixed - mapping - normal)
+    new = c._replace(
+        x=x,
+        lag=(c.lag - w * c.lag) + (x - c.x),
+        drift=c.drift + means.RECENT / (c.means.size + means.RECENT) * (lag - c.drift),
+        slope=c.slope + w * (gradient - c.slope),
+        normal=normal,
+        means=means.stepped(c.means, square, secant, own_secant),
+    )
+    return new, report._replace(step_size=c.step_size, residual=jnp.sqrt(square))
+
+
+def sized(m: means.Means, distance: jax.Array, gain: jax.Array, t: jax.Array) -> jax.Array:
+    """Line (10), with h for the `gain`. Its second bound is Algorithm 1's: γ/sqrt(Σ|g|²)."""
+    curvature, height = jnp.abs(m.curvature), jnp.maximum(distance * jnp.sqrt(m.noise), gain)
+    stable = STABLE * ratio(curvature, m.image, jnp.inf)
+    allowed = jnp.minimum(height, MOST_GAIN * gain) / (m.noise * jnp.sqrt(t))
+    needed = MIXING * ratio(m.spread, curvature * m.size, jnp.inf)
+    return jnp.minimum(jnp.minimum(choose(curvature > 0, stable, jnp.inf), allowed), needed)
+
+
+def forgetting(f: Objective, c: Explorer, metric: Metric, origin: Any, t: Any) -> means.Means:
+    """Line (11): count no more calls than would have ḡ, and the drift, for their noise."""
+    m = c.means
+    # Where the noise has vanished, rounding stands in for it.
+    rounding = f.eps * (jnp.abs(c.x) + jnp.abs(origin))
+    drift, rounding = (
+        kronecker.white_move(f, metric, v) * ratio(m.curvature, m.spread)
+        for v in (c.drift, rounding)
+    )
+    signal = jnp.maximum(_square_of_slope(f, c, metric), DRIFT * (drift @ drift))
+    explained = ratio(m.noise + rounding @ rounding, signal, jnp.inf)
+    fewer = jnp.minimum(jnp.maximum(explained, jnp.maximum(SHORTEST, KEPT * t)), m.size)
+    size, recent = (
+        choose(m.size > SURPRISE * explained, jnp.minimum(fewer, n), n) for n in (m.size, m.recent)
+    )
+    return m._replace(size=size, recent=recent)
+
+
+def answer(f: Objective, c: Explorer, metric: Metric) -> tuple[jax.Array, Report]:
+    """Line (12). A mean is never quite on a bound or at zero, but Newton's step from it is.
+
+    That step goes no further than the iterates have spread, nor than the secant allows.
+    """
+    m, mean = c.means, f.along(c.x, -c.lag)
+    if not f.is_restricted:
+        return mean, Report.none(mean)
+    newton = ratio(m.spread, jnp.maximum(jnp.abs(m.curvature), m.own_secant / 2), jnp.inf)
+    within = jnp.sqrt(ratio(m.spread, _square_of_slope(f, c, metric), jnp.inf))
+    size = jax.lax.stop_gradient(jnp.minimum(newton, within))
+    size = choose((size > 0) & (size < jnp.inf), size, c.step_size)
+    end, _, report = _proximal(f, metric, mean, c.slope, size)
+    return end, report
+
+
+def _square_of_slope(f: Objective, c: Explorer, metric: Metric) -> jax.Array:
+    slope = jax.lax.stop_gradient(c.slope if c.normal is None else c.slope - c.normal)
+    white = kronecker.white_gradient(f, metric, slope)
+    return white @ white
+
+
+def _proximal(
+    f: Objective, metric: Metric, x: jax.Array, gradient: jax.Array, size: jax.Array
+) -> tuple[jax.Array, jax.Array, Report]:
+    """The end of a step of this `size`; ĝ in white unknowns; and the work."""
+    report = Report.none(x)
+    if not f.is_restricted:
+        white = kronecker.white_gradient(f, metric, gradient)
+        return x - size * kronecker.move(f, metric, white), white, report
+    root, inverse = metric[0][0]
+    if f.projects_cheaply and not kronecker.is_dense(f):
+        sizes = size * root.ravel() ** 2
+        end = f.prox(x - sizes * gradient, sizes)
+    else:
+        if kronecker.is_dense(f):
+            dense = Dense(inverse[0].T @ inverse[0] / size, convex=True)
+            q = Quadratic(gradient, dense, f.eps * dense.diagonal(), x)
+        else:
+            flat = Operator(jnp.zeros_like, None, jnp.zeros_like(x), convex=True)
+            q = Quadratic(gradient, flat, inverse.ravel() ** 2 / size, x)
+        found = f.solve(q)
+        end, report = found.x, found.effort._replace(inner_converged=found.converged)
+    return end, kronecker.white_move(f, metric, x - end) / size, report
