@@ -2,8 +2,9 @@
 
 python -m experiments.streams [DRAWS] [FIRST SEED]
 
-Each draw is a regression on 4,000 rows, seen in batches, after a random linear change of the
-unknowns, a factor on f and a constant added to it. NumPy finds its minimiser, H and Σ.
+Two draws in three are regressions on 4,000 rows, seen in batches, after a random linear change of
+the unknowns, a factor on f and a constant added to it. NumPy finds their minimiser, H and Σ. The
+others are the `hard_streams`.
 """
 
 import functools
@@ -15,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy import special
+from scipy import optimize, special
 
 import extranewton_jax as xn
+from experiments import hard_streams
 
 ROWS, BATCH, STEPS, PATIENCE = 4000, 16, 1000, 4000
 SIZES = (2, 8, 25)
@@ -54,7 +56,12 @@ class Outcome(NamedTuple):
     estimated: float  # the estimate of that gap, over the limit
     covered: float  # the share of the unknowns whose 95% interval holds the truth
     stopped: bool  # whether a second run, with a tolerance, stopped by itself
-    within: bool  # and its gap was under that tolerance
+    overshoot: float  # its gap over that tolerance
+    rise: float  # of the first run's gap over that of the start, over the limit
+
+    @property
+    def within(self):
+        return self.overshoot <= 1
 
 
 def loss(x, batch, kind, height, constant):
@@ -68,26 +75,18 @@ def _batch(data, key):
     return data[0][rows], data[1][rows]
 
 
-@jax.jit
-def pure(start, data, args, decay, key, atol, steps):
-    def sample(x, key):
-        return loss(x, _batch(data, key), *args) + decay / 2 * x @ x
-
-    result = xn.minimize(xn.oracles.stochastic(sample), start, None, key, 0.0, steps, atol=atol)
+def _minimized(oracle, start, region, key, atol, steps):
+    result = xn.minimize(oracle, start, region, key, 0.0, steps, atol=atol)
     return result.params, result.status, result.gap_estimate, result.covariance
 
 
-@jax.jit
-def chained(start, data, args, decay, key, atol, steps):
-    last = xn.transforms.auto_extra_newton(tol=0.0, atol=atol)
+def _trained(value_fn, batch_of, start, decay, region, key, atol, steps):
+    last = xn.transforms.auto_extra_newton(region, tol=0.0, atol=atol)
     opt = optax.chain(optax.add_decayed_weights(decay), last)
-
-    def value_fn(x, batch):
-        return loss(x, batch, *args)
 
     def call(c):
         x, state, i = c
-        batch = _batch(data, jax.random.fold_in(key, i))
+        batch = batch_of(jax.random.fold_in(key, i))
         grads = jax.grad(value_fn)(x, batch)
         updates, state = opt.update(grads, state, x, value_fn=value_fn, batch=batch)
         return optax.apply_updates(x, updates), state, i + 1
@@ -98,6 +97,48 @@ def chained(start, data, args, decay, key, atol, steps):
     state = jax.lax.while_loop(go_on, call, (start, opt.init(start), jnp.int32(0)))[1]
     error = xn.error_estimate(state)
     return xn.transforms.eval_params(state), error.status, error.gap, error.covariance
+
+
+@jax.jit
+def pure(start, data, args, decay, *run):
+    def sample(x, key):
+        return loss(x, _batch(data, key), *args) + decay / 2 * x @ x
+
+    return _minimized(xn.oracles.stochastic(sample), start, None, *run)
+
+
+@jax.jit
+def chained(start, data, args, decay, *run):
+    def value_fn(x, batch):
+        return loss(x, batch, *args)
+
+    return _trained(value_fn, functools.partial(_batch, data), start, decay, None, *run)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_hard(form, stream, start, data, *run):
+    region = None if stream.lower is None else xn.sets.Box(stream.lower, None)
+    if form == "pure":
+        oracle = xn.oracles.minibatch(functools.partial(_decayed, stream), data, stream.batch)
+        return _minimized(oracle, start, region, *run)
+
+    def batch_of(key):
+        rows = jax.random.randint(key, (stream.batch,), 0, ROWS, "int32")
+        return jax.tree.map(lambda column: column[rows], data)
+
+    def value_fn(x, batch):
+        return stream.loss(x, batch)
+
+    return _trained(value_fn, batch_of, start, stream.decay, region, *run)
+
+
+def _decayed(stream, x, rows):
+    return stream.loss(x, rows) + stream.decay / 2 * jnp.sum(x * x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _whole(stream, flat, data):
+    return jax.value_and_grad(lambda v: _decayed(stream, v.reshape(stream.shape), data))(flat)
 
 
 def _solved(kind, X, y, decay):
@@ -142,35 +183,82 @@ def draw(seed, size, form, dtype):
     atol = cast(limit * 10 ** rng.uniform(0.5, 2))
     end, ending, *_ = solve(*inputs, keys[1], atol, PATIENCE)
     label = f"{name}, seed {seed}, {size} unknowns, {form}, {dtype}, distance {distance}"
-    stop = bool(ending == xn.Status.CONVERGED), bool(gap(end) <= atol)
-    return Outcome(label, xn.Status(int(status)), gap(x) / limit, estimate / limit, covered, *stop)
+    facts = bool(ending == xn.Status.CONVERGED), gap(end) / atol, (gap(x) - gap(start)) / limit
+    return Outcome(label, xn.Status(int(status)), gap(x) / limit, estimate / limit, covered, *facts)
+
+
+def draw_hard(seed, name, form, dtype):
+    """The same for one of the `hard_streams`, whose gaps are over d/(2 rows drawn) instead.
+
+    That is the limit for a likelihood. Intervals are those of the smooth problems with no bound.
+    """
+    rng = np.random.default_rng([seed, len(name)])
+    stream = hard_streams.KINDS[name](rng)
+    data = jax.tree.map(lambda a: a.astype(dtype) if a.dtype == float else a, stream.data)
+    wide = jax.tree.map(lambda a: jnp.asarray(a, float if a.dtype == dtype else None), data)
+    stream, start = stream._replace(data=None), np.zeros(stream.shape, dtype)
+    best = optimize.minimize(
+        lambda x: tuple(map(np.array, _whole(stream, x, wide))),
+        np.zeros(start.size),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(stream.lower, None)] * start.size,
+        options={"ftol": 1e-12, "gtol": 1e-8},
+    )
+
+    def gap(x):
+        return float(_whole(stream, np.ravel(x).astype(float), wide)[0] - best.fun)
+
+    cast, limit = np.dtype(dtype).type, start.size / (4 * stream.batch * STEPS)
+    solve = functools.partial(_solve_hard, form, stream, start, data)
+    keys, covered = jax.random.split(jax.random.key(seed)), np.nan
+    x, status, estimate, covariance = solve(keys[0], cast(0), STEPS)
+    if covariance is not None and stream.lower is None and stream.loss is not hard_streams.hinge:
+        covered = np.mean(np.abs(np.ravel(x) - best.x) <= 1.96 * np.sqrt(np.diag(covariance)))
+    atol = cast(limit * 10 ** rng.uniform(0.5, 1.5))
+    end, ending, *_ = solve(keys[1], atol, PATIENCE)
+    label = f"{name}, seed {seed}, {start.size} unknowns, {form}, {dtype}"
+    facts = bool(ending == xn.Status.CONVERGED), gap(end) / atol, (gap(x) - gap(start)) / limit
+    return Outcome(label, xn.Status(int(status)), gap(x) / limit, estimate / limit, covered, *facts)
 
 
 def summary(outcomes):
-    """Gaps are over the limit. `within` is a share of the runs that stopped."""
-    ratios, stopped = [o.ratio for o in outcomes], [o.within for o in outcomes if o.stopped]
+    """Gaps are over the limit. From a start at the minimum, noise alone costs a few times that."""
+    ratios, stopped = [o.ratio for o in outcomes], [o for o in outcomes if o.stopped]
+    covered = [o.covered for o in outcomes if not np.isnan(o.covered)]
     return {
         "median gap": np.median(ratios),
         "mean gap": np.mean(ratios),
         "gap over its estimate": np.mean([o.ratio / o.estimated for o in outcomes]),
-        "covered": np.mean([o.covered for o in outcomes]),
+        "over three times it": np.mean([o.ratio > 3 * o.estimated for o in outcomes]),
+        "covered": np.mean(covered or np.nan),
         "stopped": len(stopped) / len(outcomes),
-        "within": np.mean(stopped),
+        "within": np.mean([o.within for o in stopped] or np.nan),
+        "over three times the tolerance": np.mean(
+            [o.stopped and o.overshoot > 3 for o in outcomes]
+        ),
+        "worse than the start by 10 limits": np.mean([o.rise > 10 for o in outcomes]),
     }
 
 
 def main(draws="300", first="0"):
     jax.config.update("jax_enable_x64", True)
-    cases = list(itertools.product(SIZES, SETTINGS))
-    each, outcomes = -(-int(draws) // len(cases)), []
-    for number, (size, setting) in enumerate(cases):
-        seeds = range(int(first) + number * each, int(first) + (number + 1) * each)
-        outcomes += [draw(seed, size, *setting) for seed in seeds]
-    print("| draws |", " | ".join(summary(outcomes)), "|")
-    for group in (*FAMILIES, "pure", "optax", *DECADES, ""):
+    usual = [(draw, size, *setting) for size in SIZES for setting in SETTINGS]
+    # Each hard kind goes through both forms and both dtypes, in two programs.
+    hard = [
+        (draw_hard, name, *setting)
+        for i, name in enumerate(hard_streams.KINDS)
+        for setting in (SETTINGS[1:3] if i % 2 else SETTINGS[::3])
+    ]
+    seeds, outcomes = itertools.count(int(first)), []
+    for cases, share in ((usual, 2 / 3), (hard, 1 / 3)):
+        each = int(np.ceil(share * int(draws) / len(cases)))
+        outcomes += [run(next(seeds), *case) for run, *case in cases for _ in range(each)]
+    print(f"| {len(outcomes)} draws |", " | ".join(summary(outcomes)), "|")
+    for group in (*FAMILIES, *hard_streams.KINDS, "pure", "optax", *DECADES, ""):
         row = summary([o for o in outcomes if group in o.label]).values()
-        print(f"| {group or 'all'} |", " | ".join(f"{v:.2f}" for v in row), "|")
-    print("Worst:", max(outcomes, key=lambda o: o.ratio))
+        print(f"| {group or 'all'} |", " | ".join(f"{v:.3g}" for v in row), "|")
+    print("Worst:", *sorted(outcomes, key=lambda o: -o.ratio)[:5], sep="\n")
 
 
 if __name__ == "__main__":

@@ -116,15 +116,17 @@ def test_the_message_of_a_noisy_run_opens_with_the_noise():
 
 def test_a_softmax_head_is_solved_no_more_exactly_than_the_tolerance_needs():
     rng = np.random.default_rng(7)
-    latent = rng.normal(size=(2000, 20)) * np.geomspace(2, 0.2, 20)
-    X = np.tanh(latent @ rng.normal(size=(20, 250)) / 4 + rng.normal(size=250))
-    y = np.argmax(np.sin(latent) @ rng.normal(size=(20, 5)) + rng.gumbel(size=(2000, 5)), axis=1)
+    latent = rng.normal(size=(3000, 20)) * np.geomspace(2, 0.2, 20)
+    X = np.tanh(latent @ rng.normal(size=(20, 350)) / 4 + rng.normal(size=350)) * rng.uniform(
+        0.2, 3, 350
+    )
+    y = np.argmax(np.sin(latent) @ rng.normal(size=(20, 5)) + rng.gumbel(size=(3000, 5)), axis=1)
 
     def f(W, X):
         losses = optax.softmax_cross_entropy_with_integer_labels(X @ W, y)
         return losses.mean() + 5e-5 * jnp.sum(W * W)
 
-    result = xn.minimize(f, np.zeros((250, 5)), args=(X,))
+    result = xn.minimize(f, np.zeros((350, 5)), args=(X,))
     assert result.success
     assert result.steps <= 14
     assert result.info.hessian_products < 10_000

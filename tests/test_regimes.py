@@ -16,31 +16,38 @@ from tests.tiers import further
 
 F, KEY, START = reference.Logistic(), jax.random.key(0), np.zeros(6)
 LEAST = F.value(F.solution())
+ROWS = np.random.default_rng(0).normal(size=(50, 10))
 
 
 def size(program):
     return sum(1 for _ in equations(jax.make_jaxpr(program)(jnp.zeros(10))))
 
 
+def ridged(w, batch):
+    return jax.nn.softplus(-batch @ w).mean() + 1e-3 * w @ w
+
+
 def test_minimize_is_a_small_program():
-    rows = np.random.default_rng(0).normal(size=(50, 10))
-
-    def f(w):
-        return jax.nn.softplus(-rows @ w).mean() + 1e-3 * w @ w
-
-    assert size(lambda x: xn.minimize(f, x)) <= 1300
+    assert size(lambda x: xn.minimize(lambda w: ridged(w, ROWS), x)) <= 1300
 
 
-def test_a_promise_makes_a_chain_a_smaller_program():
-    def f(x):
-        return jnp.sum(jnp.cosh(x - 1))
+def test_so_is_a_run_on_batches_and_a_sweep_of_them():
+    oracle = minibatch(ridged, ROWS, 8)
+    assert size(lambda x: xn.minimize(oracle, x, key=KEY)) <= 2500
 
-    def call(noise):
-        opt = xn.transforms.auto_extra_newton(noise=noise)
-        state = opt.init(jnp.zeros(10))
-        return size(lambda x: opt.update(jax.grad(f)(x), state, x, value_fn=f))
+    def run(x, key, shift):
+        return xn.run(xn.auto_extra_newton(oracle), x + shift, key, 10).params
 
-    assert call(False) < call(True) < call(None)
+    sweep = jax.vmap(jax.vmap(run, (None, None, 0)), (None, 0, None))
+    assert size(lambda x: sweep(x, jax.random.split(KEY, 4), jnp.arange(2.0))) <= 4500
+
+
+@pytest.mark.parametrize(("noise", "most"), [(False, 2500), (True, 2500), (None, 4000)])
+def test_a_promise_makes_a_chain_a_smaller_program(noise, most):
+    last = xn.transforms.auto_extra_newton(noise=noise)
+    opt = optax.chain(optax.add_decayed_weights(1e-3), last)
+    state, more = opt.init(jnp.zeros(10)), {"value_fn": ridged, "batch": ROWS}
+    assert size(lambda x: opt.update(jax.grad(ridged)(x, ROWS), state, x, **more)) <= most
 
 
 def test_a_wrong_promise_is_refused():

@@ -6,7 +6,8 @@ import os
 _LONG = """
 contract chains minimize docs extra_newton unrolled implicit noise constrained units sharding
 baselines polyhedron cli families functions subproblem finite_sum transforms problems released
-ecosystem penalties lab_models examples restore streams default stiff lab_output regimes run
+hard_streams ecosystem penalties lab_models examples restore streams default stiff
+lab_output regimes run
 """
 
 

@@ -1,4 +1,4 @@
-"""What explains the end of a run: no minimiser, a saddle, a plateau, a kink, or rounding.
+"""What explains the end of a run: no minimiser, a saddle, or a plateau.
 
 `signs` notes what each step shows in passing. `explain` evaluates f again, and runs only in the
 step that ends the run.

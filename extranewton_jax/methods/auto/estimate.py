@@ -27,8 +27,8 @@ _compiled = compiled(of)
 def error_estimate(state: Any) -> ErrorEstimate:
     """How far the default method's answer is from the minimum, and whether to stop.
 
-    Works under jit and vmap, and on states that vmap has stacked. Under gradient noise with dense
-    Hessians it factorises one, so ask for it now and then rather than at every step.
+    Works under jit and vmap, and on states that vmap has stacked. A `covariance` costs a
+    factorisation, so outside jit ask for it now and then rather than at every step.
 
     Args:
         state: The `State` of `auto_extra_newton`, or any pytree that holds one, such as the state

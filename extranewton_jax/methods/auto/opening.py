@@ -53,7 +53,8 @@ def is_swayed(step: Proposal, error: jax.Array, differs: Any, c: newton.Newton) 
 
     `error` is the difference of two samples' gradients. Unless that `differs` from 0, it is chance.
     """
-    g, metric = step.base.gradient, c.history.metric
+    step, error, metric = jax.lax.stop_gradient((step, error, c.history.metric))
+    g = step.base.gradient
     weights = ratio(jnp.ones_like(metric), metric)
     slope, noise, signal = sums(error * step.move, weights * error * error, weights * g * g)
     borne_out = differs & (jnp.abs(slope) < SWAY * step.gain) & (noise <= SWAY * signal)

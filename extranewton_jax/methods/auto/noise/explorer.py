@@ -88,7 +88,8 @@ def sized(m: means.Means, distance: jax.Array, gain: jax.Array, t: jax.Array) ->
     curvature, height = jnp.abs(m.curvature), jnp.maximum(distance * jnp.sqrt(m.noise), gain)
     stable = STABLE * ratio(curvature, m.image, jnp.inf)
     allowed = jnp.minimum(height, MOST_GAIN * gain) / (m.noise * jnp.sqrt(t))
-    needed = MIXING * ratio(m.spread, curvature * m.size, jnp.inf)
+    felt = jnp.maximum(curvature, m.own_secant / 2)  # Across kinks, only the secant shows it.
+    needed = MIXING * ratio(m.spread, felt * m.size, jnp.inf)
     return jnp.minimum(jnp.minimum(choose(curvature > 0, stable, jnp.inf), allowed), needed)
 
 

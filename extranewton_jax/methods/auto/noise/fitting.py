@@ -19,6 +19,8 @@ from extranewton_jax.methods.objective import Objective
 
 FEWEST_CALLS = 4
 """To which a metric is fitted."""
+FIRST_CALLS = {True: FEWEST_CALLS, False: 12}
+"""For the first metric, if it is dense and if not. Probes hardly correct a long diagonal."""
 FEWEST_HESSIANS = 8
 """Forgetting leaves H̄ about so many."""
 REFITS = {True: 4, False: 2}
@@ -66,7 +68,7 @@ def first(f: Objective, c: Fitting, sample: Sample) -> tuple[Fitting, Any]:
     share = jnp.mean(seen, dtype=scale.dtype)
     level = jnp.exp(ratio(jnp.mean(jnp.log(choose(seen, scale, 1))), share))
     metric = kronecker.diagonal(f, jnp.maximum(scale, level * choose(seen, (1 - share) ** 2, 1)))
-    ready = (sample.t >= FEWEST_CALLS) & (share > 0)
+    ready = (sample.t >= FIRST_CALLS[kronecker.is_dense(f)]) & (share > 0)
     return Fitting(metric, probes.start(metric), c.pool, variation), ready
 
 

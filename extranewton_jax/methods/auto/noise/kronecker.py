@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose
+from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.methods.objective import Objective
 
 MOST_ENTRIES = 2**18
@@ -20,9 +21,9 @@ VECTOR_ENTRIES = 2**15
 """The same for each vector that the factor multiplies: a probe shows it only so many."""
 FLAT = 256
 """Up to so many unknowns, matrices are flattened too if whole Hessians are formed."""
-ALIKE = math.log(10.0)
-"""A few samples show a diagonal only roughly. Unless whole Hessians will correct it, differences
-of up to tenfold in it are left out."""
+CHANCE = 2.0
+"""A few samples show a diagonal only roughly. Unless whole Hessians will correct it, this much of
+the variance of its logarithms is put down to chance."""
 FEWEST_ENTRIES = 64
 """Of a leaf with factors of its own. Smaller ones, and all vectors, share one flat axis."""
 
@@ -70,7 +71,8 @@ def diagonal(f: Objective, scale: jax.Array) -> Metric:
         if not is_dense(f):
             level = jnp.mean(logs)
             apart = 0 * rows if is_euclidean(f) else rows - level
-            rows = apart - jnp.clip(apart, -ALIKE, ALIKE) + level / logs.ndim
+            real = jnp.maximum(1 - ratio(CHANCE + 0 * level, jnp.mean(apart**2), 1.0), 0)
+            rows = real * apart + level / logs.ndim
         roots = in_blocks(jnp.exp(rows / 2), 0, Factor(eye, eye))
         return Factor(eye / choose(roots > 0, roots, 1), eye * roots)
 

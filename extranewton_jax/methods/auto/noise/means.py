@@ -27,6 +27,8 @@ WALK = 9.0
 Up to this much of it, the iterates may only be passing by."""
 LEAST_SAMPLES = 10.0
 """Noise is taken to average out only if G rests on so many samples in effect."""
+VANISHED = 0.01
+"""The noise has vanished, and G is only a memory, if `peaks` is under this rather than over 1."""
 LEAST_CALLS = 50.0
 """No gap is claimed on fewer, since noise may show only in rare calls."""
 
@@ -101,15 +103,17 @@ def is_quadratic(c: Means) -> jax.Array:
 
 
 def gap(c: Means, step_size: jax.Array) -> jax.Array:
-    """s G/(2λ), where λ is the curvature along the lag; or else what one sample leaves open.
+    """s G/(2λ), where λ is the curvature along the lag. It is infinite if that is not positive.
 
     Hessians give λ precisely. The secant sees what they cannot: it is higher across kinks, and it
     falls to 0 or below if the iterates are drifting, or their steps are too short to feel f.
+    Noise that rests on few samples, or has vanished, gets no credit for averaging.
     """
     hessian, secant = ratio(c.curvature, c.spread), ratio(c.secant, c.spread)
     certain = (secant - WALK / (step_size * c.size)) / 2
     curvature = jnp.minimum(jnp.maximum(hessian, certain), secant)
     averaged = ratio(CAUTION / 2 * variance(c) * c.noise, curvature, jnp.inf)
     single = (ratio(c.noise, hessian, jnp.inf) + c.curvature) / 2
-    least = choose(samples(c) >= LEAST_SAMPLES, jnp.minimum(averaged, single), single)
-    return choose(c.noise > 0, least, choose(c.recent < LEAST_CALLS, jnp.inf, c.noise))
+    gap = choose(samples(c) >= LEAST_SAMPLES, averaged, jnp.maximum(averaged, single))
+    gap = choose(c.peaks < VANISHED, single, gap)
+    return choose(c.noise > 0, gap, choose(c.recent < LEAST_CALLS, jnp.inf, c.noise))

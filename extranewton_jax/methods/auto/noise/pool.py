@@ -71,14 +71,14 @@ def model(
     Both act only along those eigenvectors of H̄ whose curvature is known. It must stand above
     rounding, show `lately` in the probes, and fit the noise, unless f looks quadratic.
     """
-    root, inverse, size = factor.root[0], factor.inverse[0], here.means.size
+    root, inverse, seen = factor.root[0], factor.inverse[0], here.means
     values, vectors = jnp.linalg.eigh(root.T @ c.hessian @ root)
-    moves, quadratic = root @ vectors, means.is_quadratic(here.means)
+    moves, quadratic = root @ vectors, means.is_quadratic(seen)
     slope, variances = here.slope @ moves, jnp.sum(moves * (c.covariance @ moves), axis=0)
     noise = variances * ratio(values.sum(), variances.sum())
     terms = values[-1] + jnp.sum(jnp.abs(c.hessian) @ jnp.abs(moves) * jnp.abs(moves), axis=0)
     known = values > rounding_level(jnp.finfo(values.dtype).eps, terms)
-    known &= quadratic | (noise < NOISE[1] * values) | (size * slope**2 > SURPRISE * variances)
+    known &= quadratic | (noise < NOISE[1] * values) | (seen.size * slope**2 > SURPRISE * variances)
     varies, values = (
         noise > NOISE[0] * values,
         choose(quadratic, values, jnp.maximum(values, noise)),
@@ -88,6 +88,8 @@ def model(
 
     lift = FLATTEST * jnp.mean(values) / values
     lift = choose(known & varies & (lift > 1), lift, 1)
-    step = choose(known, -slope / (values + 1 / (REACH * here.step_size * size)), 0)
+    # Hessians that promise one sample far more than f has to give, as across kinks, are no model.
+    known &= 2 * ratio(seen.curvature, seen.image) * seen.noise < here.most_gain
+    step = choose(known, -slope / (values + 1 / (REACH * here.step_size * seen.size)), 0)
     wider = kronecker.stretched(factor, vectors[None], jnp.sqrt(lift)[None])
     return wider, moves @ step, vectors @ (values * step) @ inverse
