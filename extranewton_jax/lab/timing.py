@@ -31,7 +31,7 @@ def timed(factory: Callable[..., Method], problem: Problem, setting: Table, run:
     advance = functools.partial(_advance, factory, fixed, parts, jax.random.key(run.seed))
     state = jax.block_until_ready(advance(_begin(factory, fixed, parts, problem.start), 0))
     steps = np.array(run.counts)[:, 0]
-    stops = np.unique(np.geomspace(1, max(steps[-1], 1), _READINGS).round().astype(int))
+    stops = np.unique(np.geomspace(1, max(int(steps[-1]), 1), _READINGS).round().astype(int))
     seconds = [0.0]
     for stop in stops.tolist():
         began = time.perf_counter()

@@ -29,7 +29,7 @@ class Rows(Set):
         params = hide_settings(read_tree("params", params))
         nearest, layout = reveal(_project(self, params)), Layout.of(params)
         y = layout.flatten(nearest)
-        if is_concrete(y) and np.isnan(y).any() and np.isfinite(layout.flatten(params)).all():
+        if is_concrete(y) and jnp.isnan(y).any() and jnp.isfinite(layout.flatten(params)).all():
             status = Status(int(_begin(self, params)))
             if status == Status.INFEASIBLE:
                 raise ValueError("the set is empty: no point meets all its constraints")

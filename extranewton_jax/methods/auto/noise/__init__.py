@@ -94,7 +94,7 @@ def _fitted(
     here, young = run.explorer, run.caution == 0
 
     def compute() -> Any:
-        new, work = fitting.sampled(f, c, sample, here.means.size, reviews)
+        new, work = fitting.sampled(f, c, sample, here.means, reviews)
         new, ready = when(young, lambda v: fitting.first(f, v[0], sample), (new, False))
         due, none = fitting.is_due(f, new, sample), jnp.zeros((2, here.x.size), here.x.dtype)
         seen = select(young, means.start(here.means.size), here.means)

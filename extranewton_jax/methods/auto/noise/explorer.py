@@ -25,6 +25,8 @@ STABLE = 0.5
 """η over <H d, d>/|H d|². At 2 the noise of the Hessians would feed the lag without bound."""
 MIXING = 20.0
 """η λ n: the iterate forgets its past so many times within its mean. Longer steps only add bias."""
+DENSE_MIXING = 7.0
+"""The same in a dense metric, where λ is nearly that of every direction."""
 MOST_GAIN = 8.0
 """No step promises more than this times h. The usual one promises less, by the root of t."""
 SURPRISE = 4.0
@@ -83,13 +85,16 @@ def stepped(
     return new, report._replace(step_size=c.step_size, residual=jnp.sqrt(square))
 
 
-def sized(m: means.Means, distance: jax.Array, gain: jax.Array, t: jax.Array) -> jax.Array:
+def sized(
+    f: Objective, m: means.Means, distance: jax.Array, gain: jax.Array, t: jax.Array
+) -> jax.Array:
     """Line (10), with h for the `gain`. Its second bound is Algorithm 1's: γ/sqrt(Σ|g|²)."""
     curvature, height = jnp.abs(m.curvature), jnp.maximum(distance * jnp.sqrt(m.noise), gain)
     stable = STABLE * ratio(curvature, m.image, jnp.inf)
     allowed = jnp.minimum(height, MOST_GAIN * gain) / (m.noise * jnp.sqrt(t))
+    mixing = DENSE_MIXING if kronecker.is_dense(f) else MIXING
     felt = jnp.maximum(curvature, m.own_secant / 2)  # Across kinks, only the secant shows it.
-    needed = MIXING * ratio(m.spread, felt * m.size, jnp.inf)
+    needed = mixing * ratio(m.spread, felt * m.size, jnp.inf)
     return jnp.minimum(jnp.minimum(choose(curvature > 0, stable, jnp.inf), allowed), needed)
 
 

@@ -73,27 +73,30 @@ def first(f: Objective, c: Fitting, sample: Sample) -> tuple[Fitting, Any]:
 
 
 def sampled(
-    f: Objective, c: Fitting, sample: Sample, size: jax.Array, reviews: Any
+    f: Objective, c: Fitting, sample: Sample, seen: means.Means, reviews: Any
 ) -> tuple[Fitting, Counts]:
     """With this call's whole Hessian or its probe, if it is to have one."""
     (x, gradient, error, _, key, clock, t), period = sample, pool.period(sample.x.size)
     metric, found, pooled, dense = c.metric, c.probes, c.pool, kronecker.is_dense(f)
+    # Where the iterates leap a bend, a gradient stands in for a probe of the curvature they feel.
+    felt = ratio(x.size * ratio(seen.own_secant, seen.spread) ** 2, seen.noise)
+    felt = choose(means.is_kinked(seen), felt, 0)
 
     def formed(v: tuple[pool.Pool, probes.Probes]) -> tuple[pool.Pool, probes.Probes]:
         hessian = f.expand(x, key)[1]
         assert isinstance(hessian, Dense)
         matrix = choose(jnp.isfinite(hessian.matrix).all(), hessian.matrix, v[0].hessian)
-        calls = jnp.maximum(size, jnp.minimum(t - 1, FEWEST_HESSIANS * period))
+        calls = jnp.maximum(seen.size, jnp.minimum(t - 1, FEWEST_HESSIANS * period))
         new = pool.add(v[0], matrix, means.share(calls, 2.0, v[0].calls.astype(t.dtype)))
         if not dense:
             return new, v[1]
         slope = kronecker.white_gradient(f, metric, gradient)
-        return new, probes.with_hessian(v[1], metric, matrix, slope)
+        return new, probes.with_hessian(v[1], metric, matrix, slope, felt)
 
     def probed(old: probes.Probes) -> probes.Probes:
         product = f.product(x, kronecker.move(f, metric, jnp.sign(probe(x, clock))), key)
         y, slope = (kronecker.white_gradient(f, metric, g) for g in (product, gradient))
-        return probes.with_probe(f, old, metric, choose(jnp.isfinite(y @ y), y, 0), slope)
+        return probes.with_probe(f, old, metric, choose(jnp.isfinite(y @ y), y, 0), slope, felt)
 
     forms: Any = False
     if pooled is not None and period == 1:

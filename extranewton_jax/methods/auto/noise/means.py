@@ -22,7 +22,7 @@ CAUTION = 1.1
 """The estimate is raised by this, so that even with few unknowns it is seldom far too low."""
 AGREEMENT = 3.0
 """Two measures of curvature agree if they are within this factor."""
-WALK = 9.0
+WALK = 7.0
 """At a bound, η n times the secant is about the square of the multiplier over its standard error.
 Up to this much of it, the iterates may only be passing by."""
 LEAST_SAMPLES = 10.0
@@ -96,10 +96,15 @@ def samples(c: Means) -> jax.Array:
     return c.recent * (2 / RECENT) / jnp.maximum(c.peaks, 1)
 
 
+def is_kinked(c: Means) -> jax.Array:
+    """Whether the iterates feel far more curvature than Hessians show, as when they leap a bend."""
+    return c.own_secant > AGREEMENT * c.curvature
+
+
 def is_quadratic(c: Means) -> jax.Array:
     """Whether the samples' Hessians agree with each other, and with the secant."""
     alike = AGREEMENT * ratio(c.curvature, c.image) * c.curvature > c.spread
-    return alike & (c.own_secant <= AGREEMENT * c.curvature)
+    return alike & ~is_kinked(c)
 
 
 def gap(c: Means, step_size: jax.Array) -> jax.Array:

@@ -87,7 +87,7 @@ def model(
     known &= 4 * lately / lately.sum() > (values / values.sum()) ** 2
 
     lift = FLATTEST * jnp.mean(values) / values
-    lift = choose(known & varies & (lift > 1), lift, 1)
+    lift = choose(known & varies & (lift > 1) & ~means.is_kinked(seen), lift, 1)
     # Hessians that promise one sample far more than f has to give, as across kinks, are no model.
     known &= 2 * ratio(seen.curvature, seen.image) * seen.noise < here.most_gain
     step = choose(known, -slope / (values + 1 / (REACH * here.step_size * seen.size)), 0)

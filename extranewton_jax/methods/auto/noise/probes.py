@@ -41,14 +41,16 @@ def start(metric: Metric) -> Probes:
     return Probes(outer, zero, zero)
 
 
-def with_probe(f: Objective, c: Probes, metric: Metric, y: jax.Array, slope: jax.Array) -> Probes:
+def with_probe(
+    f: Objective, c: Probes, metric: Metric, y: jax.Array, slope: jax.Array, felt: jax.Array
+) -> Probes:
     """With `y`, and the same sample's gradient. Both are in white unknowns."""
 
     def summed(outer: jax.Array, pair: jax.Array, axis: int, factor: Factor) -> jax.Array:
         rows = kronecker.in_blocks(pair, axis, factor)
         return outer + rows @ rows.mT * (2 / rows.shape[2])
 
-    slope, c = _counted(c, y @ y, slope)
+    slope, c = _counted(c, y @ y, slope, felt)
     pairs = zip(kronecker.split(f, y), kronecker.split(f, slope), strict=True)
     outer = [
         [summed(old[i], jnp.stack(pair, -1), i, factor) for i, factor in enumerate(factors)]
@@ -57,18 +59,23 @@ def with_probe(f: Objective, c: Probes, metric: Metric, y: jax.Array, slope: jax
     return c._replace(outer=outer)
 
 
-def with_hessian(c: Probes, metric: Metric, hessian: jax.Array, slope: jax.Array) -> Probes:
+def with_hessian(
+    c: Probes, metric: Metric, hessian: jax.Array, slope: jax.Array, felt: jax.Array
+) -> Probes:
     """The same for a dense metric and a whole Hessian."""
     root = metric[0][0].root[0]
     white = root.T @ hessian @ root
-    slope, c = _counted(c, jnp.sum(white * white), slope)
+    slope, c = _counted(c, jnp.sum(white * white), slope, felt)
     return c._replace(outer=[[c.outer[0][0] + (white @ white + jnp.outer(slope, slope))[None]]])
 
 
-def _counted(c: Probes, square: jax.Array, slope: jax.Array) -> tuple[jax.Array, Probes]:
-    """The gradient's part in a probe with this `square`. If that is 0 it stands in for all."""
+def _counted(
+    c: Probes, square: jax.Array, slope: jax.Array, felt: jax.Array
+) -> tuple[jax.Array, Probes]:
+    """The gradient's part in a probe with this `square`. It is at least `felt` times its own."""
     own = slope @ slope
-    part = choose(square > 0, GRADIENT_SHARE * square, own)
+    part = jnp.maximum(GRADIENT_SHARE * square, felt * own)
+    part = choose(part > 0, part, own)
     counted = Probes(c.outer, c.number + 1, hypot(c.peaks, square + part))
     return slope * jnp.sqrt(ratio(part, own)), counted
 

@@ -110,7 +110,7 @@ def _measured(
     now = now._replace(size=kept.size, noise=jnp.maximum(now.noise, f.eps * square))
     covered = kronecker.white_move(f, metric, sample.x - origin)
     restrained = gain / RESTRAINT**c.watch.restarts
-    return kept, gain, explorer.sized(now, jnp.sqrt(covered @ covered), restrained, c.t)
+    return kept, gain, explorer.sized(f, now, jnp.sqrt(covered @ covered), restrained, c.t)
 
 
 def _gain(watched: watch.Watch, seen: means.Means, sample: Sample) -> jax.Array:
@@ -124,5 +124,5 @@ def _gain(watched: watch.Watch, seen: means.Means, sample: Sample) -> jax.Array:
     first = jnp.minimum(choose(newton > 0, newton, jnp.inf), choose(size > 0, size, jnp.inf))
     first = choose(seen.noise > 0, choose(first < jnp.inf, first, 1), 0)
     size = jnp.maximum(jnp.abs(watched.value - watched.rise), -watched.rise)
-    grown = jnp.minimum(jnp.minimum(newton, size), 2 * last)
+    grown = choose(means.is_kinked(seen), 0, jnp.minimum(jnp.minimum(newton, size), 2 * last))
     return choose(last > 0, jnp.maximum(last, grown), first)
