@@ -75,7 +75,7 @@ def call(
 
     finite &= all_finite(run)
     run = when(~finite | (run.watch.excess > 1), lambda v: _recovered(f, c.run, v, finite), run)
-    values = f.oracle.has_value * (1 + 2 * reviews.astype(jnp.int32))
+    values = int(f.oracle.has_value) * (1 + 2 * reviews.astype(jnp.int32))
     work = work._replace(value_calls=values).plus(Counts(hessian_products=reviews))
     stalled = choose(run.watch.restarts > MOST_RESTARTS, jnp.int32(Status.STALLED), Status.OK.value)
     report = report.plus(more) if f.is_restricted else report
