@@ -64,7 +64,10 @@ class Undecided(Regime):
     ) -> tuple[UndecidedCarry, Report]:
         c, step = carry.chain.newton, carry.chain.last
         differs = (c.history.models > 0) & opening.differ(f, carry.checked, gradient, c)
-        swayed = opening.is_swayed(step, gradient - carry.checked.gradient, differs, c)
+        # An undone step comes back only to within rounding, which a steep chain magnifies.
+        error, stood = gradient - carry.checked.gradient, jnp.any(step.base.x != c.point.x)
+        differs &= stood | jnp.any(jnp.abs(error) > f.eps**0.5 * jnp.abs(gradient))
+        swayed = opening.is_swayed(step, error, differs, c)
         has_differed = differs | (carry.agreements < 0)
         handover = opening.Handover(has_differed & swayed, step.base.x, c.history.origin)
         chain, report = when(
