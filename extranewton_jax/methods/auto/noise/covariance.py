@@ -16,6 +16,8 @@ from extranewton_jax.methods.auto.noise.pool import Pool
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 
+EXCESS = 1.05
+"""Iterates lie off the minimum, which adds about this to the variance of their mean."""
 FEWEST = 2.0
 """A variance that rests on no more samples than this gives an error with no variance of its own."""
 
@@ -37,7 +39,7 @@ def start(f: Objective, x: jax.Array) -> Fit:
 def fit(f: Objective, pool: Pool, c: means.Means, x: jax.Array, slope: jax.Array) -> Fit:
     """That of the answer `x`, where the gradient is about `slope`."""
     samples, diagonal = means.samples(c), jnp.diagonal(pool.hessian)
-    variance = means.variance(c) * ratio(samples, samples - FEWEST)
+    variance = EXCESS * means.variance(c) * ratio(samples, samples - FEWEST)
     diagonal = choose(diagonal > 0, diagonal, 1)
     if not f.is_restricted:
         return Fit(variance, jnp.sqrt(diagonal), None)

@@ -20,7 +20,7 @@ from extranewton_jax.methods.objective import Objective
 
 GRADIENT_SHARE = 0.1
 """Of a probe's square. It holds steps back where there is a slope but no curvature."""
-SHRINKAGE = {True: 1.0, False: 0.4}
+SHRINKAGE = {True: 1.0, False: 0.6}
 """Of C toward the identity, in samples for each of its rows. A word not yet seen looks flat, so
 steps must grow only slowly in a direction that shows no curvature. A dense metric can afford more,
 since the `pool` sees its flat directions."""
