@@ -43,10 +43,3 @@ def _in_range(scale: jax.Array) -> jax.Array:
     """`scale`, with room to be multiplied and divided by."""
     limits = jnp.finfo(scale.dtype)
     return jnp.minimum(jnp.maximum(scale, float(limits.tiny) ** 0.9), float(limits.max) ** 0.9)
-
-
-def for_projection(scale: jax.Array, separable: bool) -> jax.Array:
-    """A metric in which the Euclidean projection is right: `scale` itself, or one number."""
-    if separable:
-        return scale
-    return jnp.full_like(scale, jnp.exp(jnp.mean(jnp.log(scale))))
