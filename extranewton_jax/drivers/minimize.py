@@ -93,7 +93,7 @@ def minimize(
         (True, 2.0)
     """
     oracle = _oracle(f_or_oracle, args, has_aux)
-    method = default_method(oracle, constraint, solver, penalty, Auto(tol, atol, True, noise))
+    method = default_method(oracle, constraint, solver, penalty, Auto(tol, atol, True, noise=noise))
     params = read_start(oracle, params)
     oracle.check(params)
     if is_concrete(max_steps):

@@ -21,9 +21,23 @@ from extranewton_jax.methods.plain import RESIDUALS, scheme
 from extranewton_jax.penalties import Penalty
 from extranewton_jax.sets import Set
 from extranewton_jax.subproblem.solver import Solver
-from extranewton_jax.transforms._half_steps import ExtraNewtonState, refuse_misuse, transformation
+from extranewton_jax.transforms._half_steps import (
+    OTHER_LEAVES,
+    ExtraNewtonState,
+    refuse_misuse,
+    transformation,
+)
+from extranewton_jax.transforms._parts import OnLeavesState, filled, restricted, split
 
-__all__ = ["ExtraNewtonState", "auto_extra_newton", "eval_params", "extra_newton", "info"]
+__all__ = [
+    "ExtraNewtonState",
+    "auto_extra_newton",
+    "eval_params",
+    "extra_newton",
+    "info",
+    "OnLeavesState",
+    "on_leaves",
+]
 
 
 def extra_newton(
@@ -66,26 +80,75 @@ def auto_extra_newton(
     atol: Scalar | None = None,
     hvp_fn: Callable[..., Any] | None = None,
     noise: bool | None = None,
+    memory: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The tuning-free method, called like `transforms.extra_newton`.
 
     `noise=False` promises that every call brings the gradient of one function. Each call is then
     one of `minimize`'s steps. `noise=True` promises noise, and `None` compiles both regimes and
-    finds out from consecutive calls. Under noise, give each call a batch of its own.
+    finds out from consecutive calls. Batches may come in any order, and may repeat.
 
     It needs `value_fn` even with `hvp_fn`. The other arguments are those of the pure
     `auto_extra_newton`.
     """
     regime = {False: Chained, True: Noisy, None: PerhapsNoisy}[check_promise("noise", noise)]
-    auto = regime(tol, 0.0 if atol is None else atol)
+    auto = regime(tol, 0.0 if atol is None else atol, memory=memory)
     return transformation(auto, constraint, solver, value_fn, penalty, hvp_fn)
 
 
-def eval_params(opt_state: Any) -> Params:
-    """The current answer, from the state of any optimiser that contains one of these."""
-    state = _find(opt_state)
-    refuse_misuse(state)
-    return reveal(state.run.params)
+def on_leaves(
+    inner: optax.GradientTransformation, other: optax.GradientTransformation, mask: Any
+) -> optax.GradientTransformationExtraArgs:
+    """`inner` on the leaves that `mask` marks True, and `other` on the rest.
+
+    `value_fn` and `hvp_fn` still take the whole tree, whether they are passed to `update` or bound.
+    Each optimiser gets them as functions of its own leaves, so products are taken for those alone.
+
+    Args:
+        inner: Such as a chain that ends in `auto_extra_newton(memory=100)`, for a model's head.
+        other: Any optimiser.
+        mask: A prefix of the parameters with True or False at its leaves, or a function that
+            gives one from them. Names are enough: a dict can be the mask of a module.
+    """
+    both = [optax.with_extra_args_support(opt) for opt in (inner, other)]
+
+    def init(params: Params) -> OnLeavesState:
+        parts = split(mask, params)(params)
+        return OnLeavesState(*(opt.init(part) for opt, part in zip(both, parts, strict=True)))
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError("params is needed: call opt.update(grads, opt_state, params, ...)")
+        apart, outer = split(mask, params), extra.pop(OTHER_LEAVES, ())
+        parts, gradients = apart(params), apart(updates)
+
+        def side(i: int) -> tuple[Any, Any]:
+            keywords = extra | restricted(extra, parts[1 - i])
+            if "grad" in extra:  # as a line search wants it
+                keywords["grad"] = apart(extra["grad"])[i]
+            if _states(state[i]):  # Other optimisers may refuse a keyword that they do not know.
+                keywords[OTHER_LEAVES] = (*outer, parts[1 - i])
+            return both[i].update(gradients[i], state[i], parts[i], **keywords)
+
+        moves, states = zip(side(0), side(1), strict=True)
+        return filled(*moves), OnLeavesState(*states)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def eval_params(opt_state: Any, params: Params = None) -> Params:
+    """The current answer, from the state of any optimiser that contains one of these.
+
+    With `params` it is the whole tree: the answer in the leaves that have one, as under `on_leaves`
+    or `optax.partition`, and `params` in the others.
+    """
+    if params is None:
+        state = _find(opt_state)
+        refuse_misuse(state)
+        return reveal(state.run.params)
+    for state in _states(opt_state) or [_find(opt_state)]:
+        params = filled(eval_params(state), params)
+    return params
 
 
 def info(opt_state: Any) -> Info:
@@ -93,10 +156,14 @@ def info(opt_state: Any) -> Info:
     return _find(opt_state).info
 
 
-def _find(opt_state: Any) -> ExtraNewtonState:
+def _states(opt_state: Any) -> list[ExtraNewtonState]:
     nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ExtraNewtonState))
     found = [node for node in nodes if isinstance(node, ExtraNewtonState)]
-    found = [node for node in found if np.size(node.expected)] or found  # Pass over empty groups.
+    return [node for node in found if np.size(node.expected)] or found  # Pass over empty groups.
+
+
+def _find(opt_state: Any) -> ExtraNewtonState:
+    found = _states(opt_state)
     if len(found) != 1:
         hint = "; pass the part of it that you mean" if found else ""
         raise ValueError(f"opt_state must hold one Extra-Newton state, found {len(found)}{hint}")

@@ -8,16 +8,14 @@ import optax
 
 from extranewton_jax.base.checks import check_finite, is_concrete
 from extranewton_jax.base.compiling import compiled
-from extranewton_jax.base.control import select, when, with_tangent
+from extranewton_jax.base.control import select, with_tangent
 from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
 from extranewton_jax.base.sharding import explaining_shard_map, highest_precision
-from extranewton_jax.base.types import Counts, Info, Params, Report, State, Status
+from extranewton_jax.base.types import Counts, Info, Params, State, Status
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
-from extranewton_jax.methods.auto import noise
-from extranewton_jax.methods.auto.noisy import Noisy, joined
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme, TwoStepMethod
 from extranewton_jax.methods.method import advance, begin
@@ -25,8 +23,11 @@ from extranewton_jax.methods.objective import Objective
 from extranewton_jax.penalties import Penalty
 from extranewton_jax.sets import Set
 from extranewton_jax.subproblem.solver import Solver
-from extranewton_jax.transforms import _mismatch
+from extranewton_jax.transforms import _calls, _mismatch, _parts
 from extranewton_jax.transforms._loss import Loss, as_loss
+
+OTHER_LEAVES = "extranewton_other_leaves"
+"""The keyword by which each `on_leaves` hands the rest of the model to a bound `value_fn`."""
 
 
 class ExtraNewtonState(NamedTuple):
@@ -74,8 +75,10 @@ def transformation(
             raise ValueError("params is needed: call opt.update(grads, opt_state, params, ...)")
         if not jax.tree.leaves(params):
             return updates, state
-        given = {name: extra.pop(name, None) for name in bound}
-        functions = {name: bound[name] if fn is None else fn for name, fn in given.items()}
+        given, own = {name: extra.pop(name, None) for name in bound}, bound
+        for rest in extra.pop(OTHER_LEAVES, ()):
+            own = own | _parts.restricted(own, rest)
+        functions = {name: own[name] if fn is None else fn for name, fn in given.items()}
         loss = as_loss(**functions, extra=extra, needs_values=isinstance(scheme, Regime))
         # Under a trace, `value_fn` may hold tracers, which must stay out of jit's cache.
         call = _compiled_update if is_concrete((updates, state, params)) else _update
@@ -108,9 +111,9 @@ def _idle(params: Params) -> ExtraNewtonState:
 def _init(method: TwoStepMethod, params: Params) -> ExtraNewtonState:
     f = method.objective(Layout.of(params))
     run, x = begin(method, f, params)
-    mismatch = _mismatch.start(x) if isinstance(method.scheme, Regime) else None
+    carry, mismatch = _calls.start(method.scheme, run.carry, x)
     info = Info.none(x)._replace(status=run.status)
-    return ExtraNewtonState(run, info, x, _leeway(f, x, x), mismatch)
+    return ExtraNewtonState(run._replace(carry=carry), info, x, _leeway(f, x, x), mismatch)
 
 
 def _update(
@@ -129,10 +132,9 @@ def _update(
     fault = jnp.where(method.valid(), fault, Status.INVALID_INPUT.value)
     status = jnp.where(state.run.status == Status.OK.value, fault, state.run.status)
     run = state.run._replace(status=status.astype(jnp.int32))
-    active, call = (run.status == Status.OK.value) & ~entering, _Call(f, state, x, gradient)
-    c = run.carry, Report.none(x), state.mismatch
-    take: Any = _explore if isinstance(scheme, Noisy) else _half_step
-    carry, report, mismatch = take(scheme, call, active, c)
+    active = (run.status == Status.OK.value) & ~entering
+    call = _calls.Call(f, x, gradient, run.step, state.expected, state.info, state.mismatch)
+    carry, report, mismatch = _calls.taken(scheme, call, run.carry, active)
     report = report._replace(work=report.work.plus(Counts(gradient_calls=1)))
     new, info = advance(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
     new, info = select(entering, (run, state.info), (new, info))
@@ -149,72 +151,6 @@ def _update(
 
 
 _compiled_update = compiled(_update)
-
-
-class _Call(NamedTuple):
-    """What one call of `update` was given."""
-
-    f: Objective
-    state: ExtraNewtonState
-    x: jax.Array
-    gradient: jax.Array
-
-    def observed(self, mismatch: _mismatch.Mismatch) -> _mismatch.Mismatch:
-        own = self.f.gradient(self.x, jax.random.key(0))
-        return _mismatch.observed(self.f.layout, mismatch, self.x, self.gradient, own)
-
-
-def _half_step(scheme: Scheme, call: _Call, active: Any, c: Any) -> Any:
-    """The carry, the report and the mismatch after the half step whose turn it is."""
-    f, state, x, gradient = call
-
-    def first(c: Any) -> Any:
-        carry, _, mismatch = c
-        g, key = f, jax.random.key(0)
-        carry, own, hessian, drawn = scheme.expand(f, carry, x, key)
-        if mismatch is not None:
-            g, hessian, mismatch = _mismatch.reconcile(f, mismatch, x, gradient, own, hessian)
-        carry, report = scheme.first(g, carry, gradient, hessian, key)
-        # Gradients come from the chain. What a search evaluates are calls of `value_fn`.
-        searched = report.work.value_calls + report.work.gradient_calls
-        work = report.work._replace(gradient_calls=0, value_calls=searched)
-        return carry, report._replace(work=work).plus(drawn), mismatch
-
-    def second(c: Any) -> Any:
-        carry, report = scheme.second(f, c[0], gradient)
-        shared = ("step_size", "inner_iterations", "inner_converged")
-        negative = state.info.negative_curvature | report.negative_curvature
-        report = report._replace(
-            residual=state.info.residual + report.residual, negative_curvature=negative
-        )
-        report = report._replace(**{name: getattr(state.info, name) for name in shared})
-        # No decay shows at x = 0, so the end of a step from there must tell it.
-        return carry, report, c[2] and call.observed(c[2])
-
-    if f.steady:  # One gradient checks the last step and, if that stands, begins the next.
-        c = when(active & (state.run.step > 0), second, c)
-        return when(active & jnp.all(scheme.query(c[0]) == state.expected), first, c)
-    odd = state.run.step % 2 == 0
-    return when(active & ~odd, second, when(active & odd, first, c))
-
-
-def _explore(scheme: Noisy, call: _Call, active: Any, c: Any) -> Any:
-    """The same for the noisy regime, which takes half steps only in an opening."""
-    (carry, *rest), f, key = c, call.f, jax.random.key(0)
-
-    def explore(c: Any) -> Any:
-        mismatch = when(c[0].reviews, call.observed, c[2])
-        g = _mismatch.tilted(f, mismatch)
-        return *noise.call(g, c[0], call.gradient, key, scheme.tolerance(f)), mismatch
-
-    if scheme.opening is None:
-        later, *rest = when(active, explore, (carry.noise, *rest))
-        return carry._replace(noise=later), *rest
-    opening, *rest = _half_step(
-        scheme.opening, call, active & carry.is_open, (carry.opening, *rest)
-    )
-    later, *rest = when(active & ~carry.is_open, explore, (carry.noise, *rest))
-    return joined(f, carry, opening, later, 1), *rest
 
 
 def _leeway(f: Objective, x: jax.Array, y: jax.Array) -> jax.Array:

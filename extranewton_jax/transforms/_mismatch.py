@@ -17,6 +17,7 @@ from extranewton_jax.base.types import Key, Params
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm, ratio
+from extranewton_jax.methods.auto.noise.means import mix
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle
 
@@ -34,6 +35,10 @@ class Mismatch(NamedTuple):
     x: jax.Array
     difference: jax.Array
     decay: jax.Array
+
+    def tilt(self, x: jax.Array) -> jax.Array:
+        """What the chain adds to the gradient at `x`."""
+        return self.difference + self.decay * (x - self.x)
 
 
 class _Tilted(Oracle):
@@ -57,8 +62,7 @@ class _Tilted(Oracle):
         self, x: jax.Array, layout: Layout, key: Key, path: str
     ) -> tuple[jax.Array, Curvature]:
         own, hessian = self.oracle.expand(x, layout, key, path)
-        tilt = self.mismatch.difference + self.mismatch.decay * (x - self.mismatch.x)
-        return own + tilt, _with_decay(hessian, self.mismatch)
+        return own + self.mismatch.tilt(x), _with_decay(hessian, self.mismatch)
 
     @property
     def approximates(self) -> bool:
@@ -75,17 +79,22 @@ def start(x: jax.Array) -> Mismatch:
 
 
 def observed(
-    layout: Layout, last: Mismatch, x: jax.Array, gradient: jax.Array, own: jax.Array
+    layout: Layout, last: Mismatch, x: jax.Array, gradient: jax.Array, own: jax.Array, share: Any
 ) -> Mismatch:
     """After a call at `x` that brought `gradient`, where `value_fn` has its `own`.
 
     The decay changes only as far as this call contradicts it. So a call that shows little, since
-    x is near 0 or the gradient was clipped, leaves it alone.
+    x is near 0 or the gradient was clipped, leaves it alone. Under noise a call has only its
+    `share` in the point and the difference: `MultiSteps` shows `value_fn` but a part of the batch.
     """
-    x, difference = jax.lax.stop_gradient((x, gradient - own))
+    here, found = jax.lax.stop_gradient((x, gradient - own))
+    x, difference = mix(last.x, here, share), mix(last.difference, found, share)
     whole = _fit(layout, x, difference, jnp.ones_like(x, bool))
     masked = _fit(layout, x, difference, 2 * jnp.abs(difference) > jnp.abs(whole[0] * x))
     rate, misfit, length = select(masked[1] < MASKED * whole[1], masked, whole)
+    # What that noise leaves in the misfit lies in all directions, and only one of them is x's.
+    noise = jnp.sqrt(share) * norm(found - difference - rate * (here - x))
+    misfit = jnp.maximum(misfit - noise, misfit / x.size**0.5)
     rounding = rounding_level(layout.eps, norm(jnp.abs(gradient) + jnp.abs(own)))
     error = jax.lax.stop_gradient(ratio(misfit + rounding, length, jnp.inf))
     decay = jnp.maximum(jnp.clip(last.decay, rate - error, rate + error), 0)
@@ -107,14 +116,13 @@ def _fit(
 
 def reconcile(
     f: Objective,
+    mismatch: Mismatch,
     last: Mismatch,
     x: jax.Array,
     gradient: jax.Array,
-    own: jax.Array,
     hessian: Curvature,
-) -> tuple[Objective, Curvature, Mismatch]:
+) -> tuple[Objective, Curvature]:
     """The objective and Hessian that `gradient` belongs to, given those of `value_fn`."""
-    mismatch = observed(f.layout, last, x, gradient, own)
     # A gradient's terms are about as large as sqrt(|H| |f|), even where they cancel.
     magnitude = hessian.magnitude(x)
     terms = jnp.sqrt(magnitude) * jnp.sqrt(jnp.abs(f.value(x, None))) + magnitude * norm(x)
@@ -125,7 +133,7 @@ def reconcile(
         return misfit <= rounding + EXPLAINED * norm(seen.difference)
 
     faithful = is_explained(mismatch) & is_explained(last)
-    return tilted(f, mismatch, faithful), _with_decay(hessian, mismatch), mismatch
+    return tilted(f, mismatch, faithful), _with_decay(hessian, mismatch)
 
 
 def tilted(f: Objective, mismatch: Mismatch, faithful: Any = True) -> Objective:

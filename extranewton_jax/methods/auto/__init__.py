@@ -51,6 +51,7 @@ def auto_extra_newton(
     tol: Scalar | None = None,
     atol: Scalar = 0.0,
     noise: bool | None = None,
+    memory: Scalar | None = None,
 ) -> Method:
     """The default method, which has nothing to tune.
 
@@ -67,5 +68,8 @@ def auto_extra_newton(
         tol: As for `minimize`: the relative gap at which `error_estimate` reports `CONVERGED`.
         atol: The same for the absolute gap.
         noise: As for `minimize`: whether gradients are noisy. `None` asks the oracle.
+        memory: Under noise, forget samples that are about this many gradients old, so as to follow
+            a target that moves. `None` keeps them all.
     """
-    return default_method(oracle, constraint, solver, penalty, Auto(tol, atol, noise=noise))
+    scheme = Auto(tol, atol, memory=memory, noise=noise)
+    return default_method(oracle, constraint, solver, penalty, scheme)

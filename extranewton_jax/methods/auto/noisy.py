@@ -74,7 +74,7 @@ class Noisy(Regime):
     def iterate(self, f: Objective, carry: NoisyCarry, key: jax.Array) -> tuple[NoisyCarry, Report]:
         def call(v: tuple[noise.Noise, Report], key: jax.Array) -> tuple[Any, None]:
             gradient = f.gradient(v[0].run.explorer.x, key)
-            c, report = noise.call(f, v[0], gradient, key, self.tolerance(f))
+            c, report = noise.call(f, v[0], gradient, key, self.tolerance(f), self.memory)
             report = report._replace(work=report.work._replace(gradient_calls=1))
             return cast_like((c, report.plus(v[1])), v), None
 

@@ -16,10 +16,12 @@ from extranewton_jax.methods.auto.noise import (
     covariance,
     explorer,
     fitting,
+    loader,
     means,
     review,
     schedule,
 )
+from extranewton_jax.methods.auto.noise.loader import Loader
 from extranewton_jax.methods.auto.noise.review import Run
 from extranewton_jax.methods.auto.termination import Tolerance
 from extranewton_jax.methods.method import Summary
@@ -27,6 +29,8 @@ from extranewton_jax.methods.objective import Objective
 
 MOST_RESTARTS = 8
 """After so many the run has stalled."""
+FORGIVEN = 4.0
+"""Restarts are forgotten over so many memories, since a target that jumps may cause any number."""
 
 
 class Noise(NamedTuple):
@@ -35,6 +39,7 @@ class Noise(NamedTuple):
     run: Run
     fitting: fitting.Fitting
     clock: jax.Array  # all the calls so far
+    loader: Loader | None = None  # in the optax form
 
     @property
     def answer(self) -> jax.Array:
@@ -46,6 +51,16 @@ class Noise(NamedTuple):
         """Whether the next call is due a review."""
         return schedule.reviews(self.clock + 1, self.run.t + 1, self.run.answer.x.size)
 
+    @property
+    def listens(self) -> jax.Array:
+        """Whether the next call is due to be a sample of the loader."""
+        return schedule.listens(self.clock, self.run.t, self.run.answer.x.size)
+
+    @property
+    def calls(self) -> jax.Array:
+        """How many calls that sample stands for."""
+        return schedule.calls_reviewed(self.run.t, self.run.answer.x.size)
+
 
 def start(f: Objective, x: jax.Array) -> Noise:
     """Before the first call."""
@@ -53,16 +68,19 @@ def start(f: Objective, x: jax.Array) -> Noise:
 
 
 def call(
-    f: Objective, c: Noise, gradient: jax.Array, key: Key, tol: Tolerance
+    f: Objective, c: Noise, gradient: jax.Array, key: Key, tol: Tolerance, memory: Any
 ) -> tuple[Noise, Report]:
     """Take in the `gradient` that `key` drew at the explorer's point."""
+    c = c if memory is None else _capped(c, jnp.asarray(memory, gradient.dtype))
     run, here, reviews = c.run._replace(t=c.run.t + 1), c.run.explorer, c.reviews
     # Outside its domain, f may still have a gradient, as log x has.
     value = constant(lambda: f.value(here.x, key)) if f.oracle.has_value else None
     finite = all_finite((gradient, value))
     gradient = choose(finite, gradient, here.slope)
     error = choose(c.run.t > 0, gradient - here.slope, 0)
-    sample = fitting.Sample(here.x, gradient, error, value, key, c.clock + 1, run.t)
+    age = run.t if memory is None else jnp.minimum(run.t, jnp.asarray(memory, gradient.dtype))
+    ratio = c.loader and c.loader.ratio
+    sample = fitting.Sample(here.x, gradient, error, value, key, c.clock + 1, run.t, age, ratio)
 
     moved, report = explorer.stepped(f, here, c.fitting.metric, gradient)
     fitted, run, work = _fitted(f, c.fitting, run._replace(explorer=moved), sample, reviews)
@@ -79,12 +97,35 @@ def call(
     work = work._replace(value_calls=values).plus(Counts(hessian_products=reviews))
     stalled = choose(run.watch.restarts > MOST_RESTARTS, jnp.int32(Status.STALLED), Status.OK.value)
     report = report.plus(more) if f.is_restricted else report
-    return Noise(run, fitted, sample.clock), report._replace(
+    return Noise(run, fitted, sample.clock, c.loader), report._replace(
         work=report.work.plus(work) if f.is_restricted else work,
         negative_curvature=more.negative_curvature,
         finite=finite | jnp.any(here.x != c.run.answer.x),
         status=stalled,
     )
+
+
+def listened(f: Objective, c: Noise, gradient: jax.Array, own: jax.Array, key: Key) -> Noise:
+    """Before a call in a chain, which brings this `gradient` where `value_fn` has its `own`."""
+
+    def sampled(old: Any) -> Loader:
+        found = loader.Gradients(gradient, own, f.gradient(c.run.watch.origin, key))
+        return loader.sampled(f, old, c.fitting.metric, found, c.calls)
+
+    new = constant(lambda: when(c.listens & (c.run.caution > 0), sampled, c.loader))
+    here = c.run.explorer
+    here = here._replace(means=here.means._replace(correlation=new.correlation.time))
+    return c._replace(run=c.run._replace(explorer=here), loader=new)
+
+
+def _capped(c: Noise, memory: jax.Array) -> Noise:
+    """With no mean that reaches back much further than `memory` calls."""
+    here, seen = c.run.explorer, c.run.watch
+    run = c.run._replace(
+        explorer=here._replace(means=means.capped(here.means, memory)),
+        watch=seen._replace(restarts=seen.restarts * (1 - 1 / (FORGIVEN * memory))),
+    )
+    return c._replace(run=run, loader=c.loader and c.loader.capped(FORGIVEN * memory))
 
 
 def _fitted(
@@ -97,7 +138,7 @@ def _fitted(
         new, work = fitting.sampled(f, c, sample, here.means, reviews)
         new, ready = when(young, lambda v: fitting.first(f, v[0], sample), (new, False))
         due, none = fitting.is_due(f, new, sample), jnp.zeros((2, here.x.size), here.x.dtype)
-        seen = select(young, means.start(here.means.size), here.means)
+        seen = select(young, means.start(*here.means[:2]), here.means)
         found = when(
             due, lambda v: fitting.refitted(f, v[0], here, sample.clock), (new, seen, none)
         )

@@ -55,8 +55,8 @@ class Explorer(NamedTuple):
 def start(f: Objective, x: jax.Array) -> Explorer:
     """At `x`. It stays there until `sized`."""
     none, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-    normal = none if f.is_restricted else None
-    return Explorer(x, none, none, none, normal, means.start(zero), zero + 1, zero)
+    normal, one = none if f.is_restricted else None, zero + 1
+    return Explorer(x, none, none, none, normal, means.start(zero, one), one, zero)
 
 
 def stepped(
@@ -66,7 +66,8 @@ def stepped(
     end, white, report = _proximal(f, metric, c.x, gradient, c.step_size)
     white, lag, fixed = jax.lax.stop_gradient((white, c.lag, gradient))
     square, normal, w = white @ white, c.normal, 1 / (c.means.size + 1)
-    part = c.most_gain / jnp.maximum(c.step_size * square, c.most_gain + jnp.finfo(w.dtype).tiny)
+    promised = c.step_size * square
+    part = c.most_gain / jnp.maximum(promised, c.most_gain + jnp.finfo(w.dtype).tiny)
     x = between(c.x, end, part) if f.is_restricted else c.x + part * (end - c.x)
 
     secant = own_secant = part * (fixed @ lag)
@@ -74,6 +75,7 @@ def stepped(
         mapping = kronecker.gradient(f, metric, white)
         secant, own_secant = part * (mapping @ lag), own_secant - part * (normal @ lag)
         normal += w * (fixed - mapping - normal)
+    secant += (c.means.correlation - 1) / 2 * part * promised
     new = c._replace(
         x=x,
         lag=(c.lag - w * c.lag) + (x - c.x),
@@ -93,7 +95,7 @@ def sized(
     stable = STABLE * ratio(curvature, m.image, jnp.inf)
     allowed = jnp.minimum(height, MOST_GAIN * gain) / (m.noise * jnp.sqrt(t))
     mixing = DENSE_MIXING if kronecker.is_dense(f) else MIXING
-    felt = jnp.maximum(curvature, m.own_secant / 2)  # Across kinks, only the secant shows it.
+    felt = jnp.maximum(curvature, m.own_secant)  # Across kinks, only the secant shows it.
     needed = mixing * ratio(m.spread, felt * m.size, jnp.inf)
     return jnp.minimum(jnp.minimum(choose(curvature > 0, stable, jnp.inf), allowed), needed)
 
@@ -108,8 +110,10 @@ def forgetting(f: Objective, c: Explorer, metric: Metric, origin: Any, t: Any) -
         for v in (c.drift, rounding)
     )
     signal = jnp.maximum(_square_of_slope(f, c, metric), DRIFT * (drift @ drift))
-    explained = ratio(m.noise + rounding @ rounding, signal, jnp.inf)
-    fewer = jnp.minimum(jnp.maximum(explained, jnp.maximum(SHORTEST, KEPT * t)), m.size)
+    explained = ratio(m.correlation * m.noise + rounding @ rounding, signal, jnp.inf)
+    fewer = jnp.minimum(
+        jnp.maximum(explained, jnp.maximum(SHORTEST * m.correlation, KEPT * t)), m.size
+    )
     size, recent = (
         choose(m.size > SURPRISE * explained, jnp.minimum(fewer, n), n) for n in (m.size, m.recent)
     )

@@ -48,6 +48,8 @@ class Sample(NamedTuple):
     key: Key
     clock: jax.Array
     t: jax.Array
+    age: jax.Array  # t, or the memory if that is less
+    ratio: jax.Array | None  # the κ of a `loader`
 
 
 def start(f: Objective, x: jax.Array) -> Fitting:
@@ -76,7 +78,7 @@ def sampled(
     f: Objective, c: Fitting, sample: Sample, seen: means.Means, reviews: Any
 ) -> tuple[Fitting, Counts]:
     """With this call's whole Hessian or its probe, if it is to have one."""
-    (x, gradient, error, _, key, clock, t), period = sample, pool.period(sample.x.size)
+    (x, gradient, error, _, key, clock, t, *_), period = sample, pool.period(sample.x.size)
     metric, found, pooled, dense = c.metric, c.probes, c.pool, kronecker.is_dense(f)
     # Where the iterates leap a bend, a gradient stands in for a probe of the curvature they feel.
     felt = ratio(x.size * ratio(seen.own_secant, seen.spread) ** 2, seen.noise)
@@ -136,5 +138,5 @@ def refitted(
         for one, other in ((c.metric, metric), (metric, c.metric))
     )
     kept = jnp.maximum(there @ there, back @ back) < ALIKE * (z @ z)
-    seen = select(kept, here.means, means.start(here.means.size))
+    seen = select(kept, here.means, means.start(*here.means[:2]))
     return c._replace(metric=metric, probes=probes.start(metric)), seen, step

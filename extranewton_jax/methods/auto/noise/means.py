@@ -29,6 +29,8 @@ LEAST_SAMPLES = 10.0
 """Noise is taken to average out only if G rests on so many samples in effect."""
 VANISHED = 0.01
 """The noise has vanished, and G is only a memory, if `peaks` is under this rather than over 1."""
+SPAN = 4.0
+"""Means over fewer than so many τ may have seen only one stretch of the data."""
 LEAST_CALLS = 50.0
 """No gap is claimed on fewer, since noise may show only in rare calls."""
 
@@ -37,19 +39,20 @@ class Means(NamedTuple):
     """The last three take in every review, and the others every call."""
 
     size: jax.Array  # n: the total weight of the iterates over that of the last
-    recent: jax.Array  # the same for the means below, which a new metric may start afresh
+    correlation: jax.Array  # τ, which is 1 unless a loader has shown more
+    recent: jax.Array  # n for the means below, which a new metric may start afresh
     noise: jax.Array  # G, of |ĝ|²
     peaks: jax.Array  # of (|ĝ|²/G)², with G as it then was
-    secant: jax.Array  # of <ĝ, d>
-    own_secant: jax.Array  # the same for f alone, without the push of a set or a penalty
+    secant: jax.Array  # of <ĝ, d>, less what comes from ĝ being correlated with the last steps
+    own_secant: jax.Array  # of <g, d>, for f alone: without the push of a set or a penalty
     spread: jax.Array  # of |d|²
     curvature: jax.Array  # of <H d, d>
     image: jax.Array  # of |H d|²
 
 
-def start(size: jax.Array) -> Means:
+def start(size: jax.Array, correlation: jax.Array) -> Means:
     """For a metric in which nothing has been measured, after calls of this `size`."""
-    return Means(size, *[jnp.zeros_like(size)] * (len(Means._fields) - 1))
+    return Means(size, correlation, *[jnp.zeros_like(size)] * (len(Means._fields) - 2))
 
 
 def mix(mean: jax.Array, sample: jax.Array, share: jax.Array) -> jax.Array:
@@ -77,6 +80,12 @@ def stepped(c: Means, square: jax.Array, secant: jax.Array, own_secant: jax.Arra
     )
 
 
+def capped(c: Means, memory: jax.Array) -> Means:
+    """x̄ then has the mean age, and the variance, of a plain mean over `memory` calls."""
+    most = jnp.maximum(memory / 2, 1)
+    return c._replace(size=jnp.minimum(c.size, most), recent=jnp.minimum(c.recent, RECENT * most))
+
+
 def probed(c: Means, lag: jax.Array, image: jax.Array, w: jax.Array) -> Means:
     """With d and H d, in white unknowns, at the share `w`."""
     return c._replace(
@@ -88,12 +97,12 @@ def probed(c: Means, lag: jax.Array, image: jax.Array, w: jax.Array) -> Means:
 
 def variance(c: Means) -> jax.Array:
     """s: that of the mean of the gradients, over that of one."""
-    return (1 + POWER) / (1 + 2 * POWER) / c.size
+    return (1 + POWER) / (1 + 2 * POWER) * c.correlation / c.size
 
 
 def samples(c: Means) -> jax.Array:
     """How many G rests on in effect. Few stand out if rows are rare, or noise has no variance."""
-    return c.recent * (2 / RECENT) / jnp.maximum(c.peaks, 1)
+    return c.recent * (2 / RECENT) / (c.correlation * jnp.maximum(c.peaks, 1))
 
 
 def is_kinked(c: Means) -> jax.Array:
@@ -121,4 +130,5 @@ def gap(c: Means, step_size: jax.Array) -> jax.Array:
     single = (ratio(c.noise, hessian, jnp.inf) + c.curvature) / 2
     gap = choose(samples(c) >= LEAST_SAMPLES, averaged, jnp.maximum(averaged, single))
     gap = choose(c.peaks < VANISHED, single, gap)
+    gap = choose(c.recent < SPAN * (c.correlation - 1), jnp.inf, gap)
     return choose(c.noise > 0, gap, choose(c.recent < LEAST_CALLS, jnp.inf, c.noise))

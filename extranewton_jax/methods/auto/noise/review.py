@@ -69,13 +69,14 @@ def reviewed(
     (x, report), seen = explorer.answer(f, here, fitting.metric), watch.with_gain(c.watch, gain)
     if f.oracle.has_value:
         share = means.share(found.size, means.RECENT, calls)
-        seen, finite = constant(lambda: watch.compared(f, seen, x, sample.key, share))
+        alike = 1 + (found.correlation - 1) / calls
+        seen, finite = constant(lambda: watch.compared(f, seen, x, sample.key, share, alike))
         x = choose(finite, x, c.answer.x)
 
     gap = jnp.fmin(means.gap(found, size), jnp.finfo(x.dtype).max)
     goal = tol.relative * jnp.minimum(jnp.abs(seen.value), jnp.maximum(-seen.rise, 0))
     converged = CONFIDENCE * gap <= jnp.maximum(tol.absolute, goal)
-    converged &= (found.recent >= means.LEAST_CALLS) & (seen.excess <= 0)
+    converged &= (found.recent >= means.LEAST_CALLS * found.correlation) & (seen.excess <= 0)
     pool, fit = fitting.pool, None
     if pool is not None:
         fit = constant(lambda: covariance.fit(f, pool, found, x, here.slope))
@@ -103,14 +104,15 @@ def _measured(
         old, lag, image, choose(lags, means.share(old.recent, means.RECENT, calls), 1)
     )
     kept = explorer.forgetting(
-        f, c.explorer._replace(means=select(lags, now, old)), metric, origin, c.t
+        f, c.explorer._replace(means=select(lags, now, old)), metric, origin, sample.age
     )
 
+    now = now if sample.ratio is None else now._replace(image=now.image / sample.ratio)
     gain = _gain(c.watch, now, sample)
     now = now._replace(size=kept.size, noise=jnp.maximum(now.noise, f.eps * square))
     covered = kronecker.white_move(f, metric, sample.x - origin)
     restrained = gain / RESTRAINT**c.watch.restarts
-    return kept, gain, explorer.sized(f, now, jnp.sqrt(covered @ covered), restrained, c.t)
+    return kept, gain, explorer.sized(f, now, jnp.sqrt(covered @ covered), restrained, sample.age)
 
 
 def _gain(watched: watch.Watch, seen: means.Means, sample: Sample) -> jax.Array:

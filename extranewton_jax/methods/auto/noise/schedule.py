@@ -29,6 +29,11 @@ def reviews(clock: jax.Array, t: jax.Array, size: int) -> jax.Array:
     return (t <= EARLY) | one_in(_period(size), clock)
 
 
+def listens(clock: jax.Array, t: jax.Array, size: int) -> jax.Array:
+    """Whether this call samples the correlation: as often, but with every gap between two."""
+    return reviews(clock * clock, t, size)
+
+
 def calls_reviewed(t: jax.Array, size: int) -> jax.Array:
     """How many calls a review stands for."""
     return choose(t <= EARLY, 1, _period(size) + 0 * t)

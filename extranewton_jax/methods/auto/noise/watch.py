@@ -44,15 +44,19 @@ def with_gain(c: Watch, gain: jax.Array) -> Watch:
 
 
 def compared(
-    f: Objective, c: Watch, answer: jax.Array, key: Any, share: jax.Array
+    f: Objective, c: Watch, answer: jax.Array, key: Any, share: jax.Array, alike: jax.Array
 ) -> tuple[Watch, Any]:
-    """With one more sample, of this `share`; and whether f was finite at the answer."""
+    """With one more sample, of this `share`; and whether f was finite at the answer.
+
+    `alike` samples are worth one that is independent.
+    """
     value, first = jax.lax.map(lambda x: f.penalised(x, key), jnp.stack([answer, c.origin]))
     share, unit = choose(c.variance > 0, share, 1), choose(c.gain > 0, c.gain, 1)
     fall = jnp.minimum(value - first, 0) / unit
     rise, variance = mix(c.rise, value - first, share), (1 - share) ** 2 * c.variance + share**2
     falls = mix(c.falls, jnp.minimum(fall * fall, jnp.finfo(fall.dtype).max ** 0.9), share)
-    excess = rise / unit - SIGNIFICANT * jnp.sqrt(variance * falls) - ALLOWANCE * variance
+    spread = alike * variance
+    excess = rise / unit - SIGNIFICANT * jnp.sqrt(spread * falls) - ALLOWANCE * spread
     new = Watch(
         c.origin, c.gain, mix(c.value, value, share), rise, falls, variance, excess, c.restarts
     )
