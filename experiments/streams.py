@@ -4,7 +4,7 @@ python -m experiments.streams [DRAWS] [FIRST SEED]
 
 Two draws in three are regressions on 4,000 rows, seen in batches, after a random linear change of
 the unknowns, a factor on f and a constant added to it. NumPy finds their minimiser, H and Σ. The
-others are the `hard_streams`.
+others are the `hard_streams`. The optax form gets its batches from each of the `loaders` in turn.
 """
 
 import functools
@@ -20,6 +20,7 @@ from scipy import optimize, special
 
 import extranewton_jax as xn
 from experiments import hard_streams
+from experiments.loaders import LOADERS
 
 ROWS, BATCH, STEPS, PATIENCE = 4000, 16, 1000, 4000
 SIZES = (2, 8, 25)
@@ -80,23 +81,34 @@ def _minimized(oracle, start, region, key, atol, steps):
     return result.params, result.status, result.gap_estimate, result.covariance
 
 
-def _trained(value_fn, batch_of, start, decay, region, key, atol, steps):
-    last = xn.transforms.auto_extra_newton(region, tol=0.0, atol=atol)
+def _trained(value_fn, data, start, decay, region, order, atol, steps):
+    """`order` has the rows of each micro-batch of each call."""
+    last, parts = xn.transforms.auto_extra_newton(region, tol=0.0, atol=atol), order.shape[1]
     opt = optax.chain(optax.add_decayed_weights(decay), last)
+    opt = opt if parts == 1 else optax.MultiSteps(opt, parts)
 
     def call(c):
         x, state, i = c
-        batch = batch_of(jax.random.fold_in(key, i))
+        batch = jax.tree.map(lambda column: column[order[i // parts, i % parts]], data)
         grads = jax.grad(value_fn)(x, batch)
         updates, state = opt.update(grads, state, x, value_fn=value_fn, batch=batch)
         return optax.apply_updates(x, updates), state, i + 1
 
     def go_on(c):
-        return (xn.error_estimate(c[1]).status == xn.Status.OK) & (c[2] < 2 * steps)
+        return (xn.error_estimate(c[1]).status == xn.Status.OK) & (c[2] < 2 * steps * parts)
 
     state = jax.lax.while_loop(go_on, call, (start, opt.init(start), jnp.int32(0)))[1]
     error = xn.error_estimate(state)
     return xn.transforms.eval_params(state), error.status, error.gap, error.covariance
+
+
+def _sources(form, loader, seed, targets, size):
+    """What draws the batches of a stream's two runs: a key, or a loader's order."""
+    if form == "pure":
+        return jax.random.split(jax.random.key(seed))
+    rng, (order, _, parts, _) = np.random.default_rng(seed), LOADERS[loader]
+    orders = [order(rng, targets, 2 * PATIENCE, size) for _ in range(2)]
+    return np.int32(orders).reshape(2, 2 * PATIENCE, parts, -1)
 
 
 @jax.jit
@@ -112,7 +124,7 @@ def chained(start, data, args, decay, *run):
     def value_fn(x, batch):
         return loss(x, batch, *args)
 
-    return _trained(value_fn, functools.partial(_batch, data), start, decay, None, *run)
+    return _trained(value_fn, data, start, decay, None, *run)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -122,14 +134,10 @@ def _solve_hard(form, stream, start, data, *run):
         oracle = xn.oracles.minibatch(functools.partial(_decayed, stream), data, stream.batch)
         return _minimized(oracle, start, region, *run)
 
-    def batch_of(key):
-        rows = jax.random.randint(key, (stream.batch,), 0, ROWS, "int32")
-        return jax.tree.map(lambda column: column[rows], data)
-
     def value_fn(x, batch):
         return stream.loss(x, batch)
 
-    return _trained(value_fn, batch_of, start, stream.decay, region, *run)
+    return _trained(value_fn, data, start, stream.decay, region, *run)
 
 
 def _decayed(stream, x, rows):
@@ -151,7 +159,7 @@ def _solved(kind, X, y, decay):
     return x, np.trace(np.linalg.solve(H, np.atleast_2d(np.cov(X.T * first))))
 
 
-def draw(seed, size, form, dtype):
+def draw(seed, size, form, dtype, loader="independent"):
     """Solve one random stream for a fixed number of steps, and again to a tolerance."""
     rng, name = np.random.default_rng([seed, size]), list(FAMILIES)[seed % len(FAMILIES)]
     kind, targets, far = FAMILIES[name]
@@ -174,20 +182,21 @@ def draw(seed, size, form, dtype):
         ]
         return height * (values[0] - values[1])
 
-    cast, limit = np.dtype(dtype).type, height * noise / (4 * BATCH * STEPS)
+    cast, reuse = np.dtype(dtype).type, LOADERS[loader].reuse
+    limit = reuse * height * noise / (4 * BATCH * STEPS)
     args = kind, cast(height), cast(height * rng.choice([0, -1, 100]))
     inputs = start.astype(dtype), (X, y), args, cast(height * decay)
-    solve, keys = {"pure": pure, "optax": chained}[form], jax.random.split(jax.random.key(seed))
-    x, status, estimate, covariance = solve(*inputs, keys[0], cast(0), STEPS)
+    solve, sources = {"pure": pure, "optax": chained}[form], _sources(form, loader, seed, y, BATCH)
+    x, status, estimate, covariance = solve(*inputs, sources[0], cast(0), STEPS)
     covered = np.mean(np.abs(x - best) <= 1.96 * np.sqrt(np.diag(covariance)))
     atol = cast(limit * 10 ** rng.uniform(0.5, 2))
-    end, ending, *_ = solve(*inputs, keys[1], atol, PATIENCE)
-    label = f"{name}, seed {seed}, {size} unknowns, {form}, {dtype}, distance {distance}"
+    end, ending, *_ = solve(*inputs, sources[1], atol, PATIENCE)
+    label = f"{name}, seed {seed}, {size} unknowns, {form}, {dtype}, {loader}, distance {distance}"
     facts = bool(ending == xn.Status.CONVERGED), gap(end) / atol, (gap(x) - gap(start)) / limit
     return Outcome(label, xn.Status(int(status)), gap(x) / limit, estimate / limit, covered, *facts)
 
 
-def draw_hard(seed, name, form, dtype):
+def draw_hard(seed, name, form, dtype, loader="independent"):
     """The same for one of the `hard_streams`, whose gaps are over d/(2 rows drawn) instead.
 
     That is the limit for a likelihood. Intervals are those of the smooth problems with no bound.
@@ -209,15 +218,16 @@ def draw_hard(seed, name, form, dtype):
     def gap(x):
         return float(_whole(stream, np.ravel(x).astype(float), wide)[0] - best.fun)
 
-    cast, limit = np.dtype(dtype).type, start.size / (4 * stream.batch * STEPS)
+    cast, reuse = np.dtype(dtype).type, LOADERS[loader].reuse
+    limit = reuse * start.size / (4 * stream.batch * STEPS)
     solve = functools.partial(_solve_hard, form, stream, start, data)
-    keys, covered = jax.random.split(jax.random.key(seed)), np.nan
-    x, status, estimate, covariance = solve(keys[0], cast(0), STEPS)
+    sources, covered = _sources(form, loader, seed, range(ROWS), stream.batch), np.nan
+    x, status, estimate, covariance = solve(sources[0], cast(0), STEPS)
     if covariance is not None and stream.lower is None and stream.loss is not hard_streams.hinge:
         covered = np.mean(np.abs(np.ravel(x) - best.x) <= 1.96 * np.sqrt(np.diag(covariance)))
     atol = cast(limit * 10 ** rng.uniform(0.5, 1.5))
-    end, ending, *_ = solve(keys[1], atol, PATIENCE)
-    label = f"{name}, seed {seed}, {start.size} unknowns, {form}, {dtype}"
+    end, ending, *_ = solve(sources[1], atol, PATIENCE)
+    label = f"{name}, seed {seed}, {start.size} unknowns, {form}, {dtype}, {loader}"
     facts = bool(ending == xn.Status.CONVERGED), gap(end) / atol, (gap(x) - gap(start)) / limit
     return Outcome(label, xn.Status(int(status)), gap(x) / limit, estimate / limit, covered, *facts)
 
@@ -225,7 +235,9 @@ def draw_hard(seed, name, form, dtype):
 def summary(outcomes):
     """Gaps are over the limit. From a start at the minimum, noise alone costs a few times that."""
     ratios, stopped = [o.ratio for o in outcomes], [o for o in outcomes if o.stopped]
-    covered = [o.covered for o in outcomes if not np.isnan(o.covered)]
+    cautious = [name for name, loader in LOADERS.items() if loader.cautious]
+    calibrated = [o for o in outcomes if not any(name in o.label for name in cautious)]
+    covered = [o.covered for o in calibrated or outcomes if not np.isnan(o.covered)]
     return {
         "median gap": np.median(ratios),
         "mean gap": np.mean(ratios),
@@ -251,11 +263,14 @@ def main(draws="300", first="0"):
         for setting in (SETTINGS[1:3] if i % 2 else SETTINGS[::3])
     ]
     seeds, outcomes = itertools.count(int(first)), []
-    for cases, share in ((usual, 2 / 3), (hard, 1 / 3)):
-        each = int(np.ceil(share * int(draws) / len(cases)))
-        outcomes += [run(next(seeds), *case) for run, *case in cases for _ in range(each)]
+    # The hard kinds have no target to sort by, and some have batches too small to cut.
+    for cases, share, names in ((usual, 2 / 3, LOADERS), (hard, 1 / 3, list(LOADERS)[:-2])):
+        each, loaders = int(np.ceil(share * int(draws) / len(cases))), itertools.cycle(names)
+        for (run, kind, form, dtype), _ in itertools.product(cases, range(each)):
+            loader = next(loaders) if form == "optax" else "independent"
+            outcomes.append(run(next(seeds), kind, form, dtype, loader))
     print(f"| {len(outcomes)} draws |", " | ".join(summary(outcomes)), "|")
-    for group in (*FAMILIES, *hard_streams.KINDS, "pure", "optax", *DECADES, ""):
+    for group in (*FAMILIES, *hard_streams.KINDS, "pure", "optax", *DECADES, *LOADERS, ""):
         row = summary([o for o in outcomes if group in o.label]).values()
         print(f"| {group or 'all'} |", " | ".join(f"{v:.3g}" for v in row), "|")
     print("Worst:", *sorted(outcomes, key=lambda o: -o.ratio)[:5], sep="\n")

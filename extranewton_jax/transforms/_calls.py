@@ -69,7 +69,9 @@ def _half_step(scheme: Scheme, call: Call, mismatch: Any, active: Any, c: Any) -
         carry, _, hessian, drawn = scheme.expand(f, c[0], x, key)
         if call.mismatch is not None:
             last = mismatch if f.steady else call.mismatch
-            g, hessian = _mismatch.reconcile(f, mismatch, last, x, gradient, hessian)
+            g, hessian = _mismatch.reconcile(
+                f, mismatch, last, x, gradient, hessian, call.step == 0
+            )
         carry, report = scheme.first(g, carry, gradient, hessian, key)
         # Gradients come from the chain. What a search evaluates are calls of `value_fn`.
         searched = report.work.value_calls + report.work.gradient_calls

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import all_finite, select
+from extranewton_jax.base.control import all_finite, choose, select
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Key, Params
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
@@ -121,12 +121,15 @@ def reconcile(
     x: jax.Array,
     gradient: jax.Array,
     hessian: Curvature,
+    is_first: Any,
 ) -> tuple[Objective, Curvature]:
     """The objective and Hessian that `gradient` belongs to, given those of `value_fn`."""
     # A gradient's terms are about as large as sqrt(|H| |f|), even where they cancel.
     magnitude = hessian.magnitude(x)
     terms = jnp.sqrt(magnitude) * jnp.sqrt(jnp.abs(f.value(x, None))) + magnitude * norm(x)
     rounding = ACCELERATOR_EPS * (terms + norm(gradient))
+    # That bound may be vast. Until calls can be compared, it could hide the noise of a micro-batch.
+    rounding = choose(is_first, jnp.minimum(rounding, EXPLAINED * norm(gradient)), rounding)
 
     def is_explained(seen: Mismatch) -> jax.Array:
         misfit = norm(seen.difference - mismatch.decay * seen.x)

@@ -109,12 +109,12 @@ def listened(f: Objective, c: Noise, gradient: jax.Array, own: jax.Array, key: K
     """Before a call in a chain, which brings this `gradient` where `value_fn` has its `own`."""
 
     def sampled(old: Any) -> Loader:
-        found = loader.Gradients(gradient, own, f.gradient(c.run.watch.origin, key))
-        return loader.sampled(f, old, c.fitting.metric, found, c.calls)
+        sample = loader.Sample(gradient, own, c.run.answer.x, key, c.calls)
+        return loader.sampled(f, old, c.fitting.metric, sample)
 
     new = constant(lambda: when(c.listens & (c.run.caution > 0), sampled, c.loader))
     here = c.run.explorer
-    here = here._replace(means=here.means._replace(correlation=new.correlation.time))
+    here = here._replace(means=here.means._replace(correlation=new.correlation))
     return c._replace(run=c.run._replace(explorer=here), loader=new)
 
 
@@ -125,7 +125,9 @@ def _capped(c: Noise, memory: jax.Array) -> Noise:
         explorer=here._replace(means=means.capped(here.means, memory)),
         watch=seen._replace(restarts=seen.restarts * (1 - 1 / (FORGIVEN * memory))),
     )
-    return c._replace(run=run, loader=c.loader and c.loader.capped(FORGIVEN * memory))
+    longest = jnp.maximum(FORGIVEN * memory, loader.FIRST_WINDOW)
+    heard = c.loader and c.loader._replace(length=jnp.minimum(c.loader.length, longest))
+    return c._replace(run=run, loader=heard)
 
 
 def _fitted(

@@ -36,7 +36,9 @@ DRIFT = 0.2
 SHORTEST = 16.0
 """Forgetting leaves so many calls,"""
 KEPT = 1 / 32
-"""and this share of all."""
+"""and this share of all,"""
+KEPT_IF_CORRELATED = 1 / 5
+"""or this. Rows that are sorted look like a drift, however often it is forgotten."""
 
 
 class Explorer(NamedTuple):
@@ -111,9 +113,8 @@ def forgetting(f: Objective, c: Explorer, metric: Metric, origin: Any, t: Any) -
     )
     signal = jnp.maximum(_square_of_slope(f, c, metric), DRIFT * (drift @ drift))
     explained = ratio(m.correlation * m.noise + rounding @ rounding, signal, jnp.inf)
-    fewer = jnp.minimum(
-        jnp.maximum(explained, jnp.maximum(SHORTEST * m.correlation, KEPT * t)), m.size
-    )
+    kept = choose(m.correlation > 1, KEPT_IF_CORRELATED * t, KEPT * t)
+    fewer = jnp.maximum(explained, jnp.maximum(SHORTEST * m.correlation, kept))
     size, recent = (
         choose(m.size > SURPRISE * explained, jnp.minimum(fewer, n), n) for n in (m.size, m.recent)
     )

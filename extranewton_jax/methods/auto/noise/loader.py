@@ -9,49 +9,64 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import choose
+from extranewton_jax.base.control import choose, select
 from extranewton_jax.linalg.vectors import norm
 from extranewton_jax.methods.auto.noise import correlation, kronecker
 from extranewton_jax.methods.objective import Objective
 
+FIRST_WINDOW = 32.0
+"""Calls. A run from far away soon has a better anchor, at which the noise is more like its own."""
+WIDENING = 3.0
+"""Each window is this times as long as the last, so that in the end one holds a loader's cycle."""
 MOST_RATIO = 3.0
 """Steps this much longer are stable even if the Hessians' noise had no part in their bound."""
 
 
 class Loader(NamedTuple):
-    """Means over the calls that were sampled."""
+    """What the calls that were sampled have shown."""
 
-    correlation: correlation.Correlation
-    log_ratio: jax.Array  # of the length of `value_fn`'s gradient to that of the chain's
+    window: correlation.Window
+    length: jax.Array  # of that window; 0 before the first
+    last: jax.Array  # τ in the window before
+    log_ratio: jax.Array  # the mean, for the length of `value_fn`'s gradient over the chain's
+
+    @property
+    def correlation(self) -> jax.Array:
+        """τ, from whichever of the last two windows shows more."""
+        return jnp.maximum(correlation.time(self.window), self.last)
 
     @property
     def ratio(self) -> jax.Array:
         """κ. It is the root of the number of micro-batches, or the factor lost to clipping."""
-        return jnp.clip(jnp.exp(self.log_ratio), 1, MOST_RATIO)
-
-    def capped(self, age: jax.Array) -> "Loader":
-        """With means that stand for at most this many calls."""
-        old = self.correlation
-        return self._replace(correlation=old._replace(age=jnp.minimum(old.age, age)))
+        return jnp.minimum(jnp.exp(jnp.maximum(self.log_ratio, 0)), MOST_RATIO)
 
 
-class Gradients(NamedTuple):
-    """Those of one call."""
+class Sample(NamedTuple):
+    """One call, which stands for so many `calls`."""
 
-    chain: jax.Array
-    own: jax.Array  # of `value_fn` at the same point, with what the chain adds on average
-    at_start: jax.Array  # of `value_fn` where the run began
+    gradient: jax.Array  # the chain's
+    own: jax.Array  # that of `value_fn` at the same point, with what the chain adds on average
+    answer: jax.Array
+    key: Any
+    calls: jax.Array
 
 
 def start(x: jax.Array) -> Loader:
     """No samples."""
-    return Loader(correlation.start(x), jnp.zeros((), x.dtype))
+    zero = jnp.zeros((), x.dtype)
+    return Loader(correlation.start(x), zero, zero + 1, zero)
 
 
-def sampled(f: Objective, c: Loader, metric: kronecker.Metric, g: Gradients, calls: Any) -> Loader:
-    """With one more call, which stands for so many."""
-    new = correlation.sampled(f, c.correlation, metric, g.at_start, calls)
-    change = correlation.share(c.correlation, calls) * (
-        jnp.log(norm(g.own) / norm(g.chain)) - c.log_ratio
+def sampled(f: Objective, c: Loader, metric: kronecker.Metric, sample: Sample) -> Loader:
+    """With one more call."""
+    length = jnp.maximum(WIDENING * c.length, FIRST_WINDOW)
+    fresh = Loader(
+        correlation.start(sample.answer), length, correlation.time(c.window), c.log_ratio
     )
-    return Loader(new, c.log_ratio + choose(jnp.isfinite(change), change, 0))
+    c = select(c.window.age >= c.length, fresh, c)
+    anchored = f.gradient(c.window.anchor, sample.key)
+    window = correlation.sampled(f, c.window, metric, anchored, sample.calls)
+
+    change = jnp.log(norm(sample.own) / norm(sample.gradient)) - c.log_ratio
+    change = choose(jnp.isfinite(change), change, 0) * (WIDENING * sample.calls / c.length)
+    return c._replace(window=window, log_ratio=c.log_ratio + change)
