@@ -18,6 +18,8 @@ FIRST_WINDOW = 32.0
 """Calls. A run from far away soon has a better anchor, at which the noise is more like its own."""
 WIDENING = 3.0
 """Each window is this times as long as the last, so that in the end one holds a loader's cycle."""
+HELD = 0.5
+"""Of its peak, τ keeps this much into each later window: one outlier can hide a correlation."""
 MOST_RATIO = 3.0
 """Steps this much longer are stable even if the Hessians' noise had no part in their bound."""
 
@@ -27,13 +29,14 @@ class Loader(NamedTuple):
 
     window: correlation.Window
     length: jax.Array  # of that window; 0 before the first
-    last: jax.Array  # τ in the window before
+    now: jax.Array  # τ in that window
+    least: jax.Array  # τ in the window before, or a share of its peak
     log_ratio: jax.Array  # the mean, for the length of `value_fn`'s gradient over the chain's
 
     @property
     def correlation(self) -> jax.Array:
-        """τ, from whichever of the last two windows shows more."""
-        return jnp.maximum(correlation.time(self.window), self.last)
+        """τ."""
+        return jnp.maximum(self.now, self.least)
 
     @property
     def ratio(self) -> jax.Array:
@@ -54,19 +57,19 @@ class Sample(NamedTuple):
 def start(x: jax.Array) -> Loader:
     """No samples."""
     zero = jnp.zeros((), x.dtype)
-    return Loader(correlation.start(x), zero, zero + 1, zero)
+    return Loader(correlation.start(x), zero, zero + 1, zero + 1, zero)
 
 
 def sampled(f: Objective, c: Loader, metric: kronecker.Metric, sample: Sample) -> Loader:
     """With one more call."""
     length = jnp.maximum(WIDENING * c.length, FIRST_WINDOW)
-    fresh = Loader(
-        correlation.start(sample.answer), length, correlation.time(c.window), c.log_ratio
-    )
+    least = jnp.maximum(c.now, HELD * c.least)
+    fresh = c._replace(window=correlation.start(sample.answer), length=length, least=least)
     c = select(c.window.age >= c.length, fresh, c)
     anchored = f.gradient(c.window.anchor, sample.key)
     window = correlation.sampled(f, c.window, metric, anchored, sample.calls)
 
     change = jnp.log(norm(sample.own) / norm(sample.gradient)) - c.log_ratio
     change = choose(jnp.isfinite(change), change, 0) * (WIDENING * sample.calls / c.length)
-    return c._replace(window=window, log_ratio=c.log_ratio + change)
+    now = correlation.time(window)
+    return Loader(window, c.length, now, jnp.maximum(c.least, HELD * now), c.log_ratio + change)
