@@ -119,7 +119,7 @@ def digits(scale):
 
     start = {"W": jnp.zeros((64, 10), "float32"), "b": jnp.zeros(10, "float32")}
     task = Task(loss, start, (jnp.float32(X / 16), jnp.asarray(y)))
-    return race("a softmax head in a chain", task, 30, 5) if scale == 1 else ()
+    return race("a softmax head in a chain", task, 10, 1) if scale == 1 else ()
 
 
 def cancer(scale):
@@ -131,4 +131,4 @@ def cancer(scale):
 
     start = {"w": jnp.zeros(30, "float32"), "b": jnp.zeros((), "float32")}
     task = Task(loss, start, (jnp.float32(X), jnp.float32(y)))
-    return race("unscaled breast cancer data in a chain", task, 0.3, 0.05) if scale == 1 else ()
+    return race("unscaled breast cancer data in a chain", task, 0.15, 0.02) if scale == 1 else ()

@@ -7,13 +7,15 @@ from functools import partial
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from experiments.benchmarks import chains, first_call, quadratics, regressions, sweep
+from experiments.benchmarks import chains, first_call, probes, quadratics, regressions, sweep
 
 ROWS = {
     "sweep-13": partial(sweep.sweep, "wine"),
     "sweep-123": partial(sweep.sweep, "a1a"),
     "digits": chains.digits,
     "cancer": chains.cancer,
+    "probe-256": partial(probes.probe, 256, 4),
+    "probe-768": partial(probes.probe, 768, 6),
     "first": partial(first_call.first_calls, False),
     "first-jit": partial(first_call.first_calls, True),
     "leaves": first_call.many_leaves,

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose, when
-from extranewton_jax.base.types import Info, Report
+from extranewton_jax.base.types import Info, Params, Report, State
 from extranewton_jax.methods.auto import noise
 from extranewton_jax.methods.auto.noise import loader, means
 from extranewton_jax.methods.auto.noisy import Noisy, NoisyCarry, joined
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme
+from extranewton_jax.methods.method import advance
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.transforms import _mismatch
 from extranewton_jax.transforms._mismatch import Mismatch
@@ -47,6 +48,22 @@ def taken(scheme: Scheme, call: Call, carry: Any, active: Any) -> tuple[Any, Rep
         return *_explore(scheme, call, mismatch, own, active, c), mismatch
     mismatch = call.mismatch and _observed(call, active, one)[0]
     return *_half_step(scheme, call, mismatch, active, c), mismatch
+
+
+def advanced(run: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:
+    """`advance`, but the matrices of a noisy run's `fitting` are neither checked nor undone.
+
+    They guard themselves when they change. To go over them in every call costs more than its step.
+    """
+    if not isinstance(carry, NoisyCarry):
+        return advance(run, params, carry, report)
+
+    def having(c: NoisyCarry, fitting: Any) -> NoisyCarry:
+        return c._replace(noise=c.noise._replace(fitting=fitting))
+
+    old = run._replace(carry=having(run.carry, None))
+    new, info = advance(old, params, having(carry, None), report)
+    return new._replace(carry=having(new.carry, carry.noise.fitting)), info
 
 
 def _observed(call: Call, due: Any, share: jax.Array) -> tuple[Any, jax.Array]:

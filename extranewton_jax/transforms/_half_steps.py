@@ -18,7 +18,7 @@ from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme, TwoStepMethod
-from extranewton_jax.methods.method import advance, begin
+from extranewton_jax.methods.method import begin
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.penalties import Penalty
 from extranewton_jax.sets import Set
@@ -136,8 +136,8 @@ def _update(
     call = _calls.Call(f, x, gradient, run.step, state.expected, state.info, state.mismatch)
     carry, report, mismatch = _calls.taken(scheme, call, run.carry, active)
     report = report._replace(work=report.work.plus(Counts(gradient_calls=1)))
-    new, info = advance(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
-    new, info = select(entering, (run, state.info), (new, info))
+    new, info = _calls.advanced(run, f.layout.unflatten(scheme.answer(carry)), carry, report)
+    new, info = select(entering, (run._replace(carry=new.carry), state.info), (new, info))
 
     target = jnp.where(new.step % 2 == 0, scheme.query(new.carry), scheme.trial(new.carry))
     target = jnp.where(new.status == Status.OK.value, target, f.layout.flatten(new.params))

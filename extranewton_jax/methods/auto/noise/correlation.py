@@ -7,6 +7,7 @@ that of a run on its way down.
 (17) τ = 1 + 2 Σ w^(k−1) c(k)/c(0), where c is their autocovariance in the metric, and w = 1 − 1/b
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ LONG = 1 / 8
 """The longer bandwidth b, over the age, sees sorted rows. The shorter, its root, is precise."""
 T_STATISTIC = 3.5
 """A sum of autocovariances counts only if it is so many standard errors above 0."""
+MOST_ENTRIES = 2**16
+"""A longer gradient is folded to so many, and needs no metric to show many directions."""
 
 
 class Window(NamedTuple):
@@ -32,29 +35,34 @@ class Window(NamedTuple):
     past: jax.Array  # Σ w^(k−1) e, over the residuals of k calls ago
     sums: jax.Array  # the means of <e, past>, over c(0)
     errors: jax.Array  # their standard errors
-    typical: jax.Array  # a residual whose square is c(0). As a vector, it outlasts a metric
+    variance: jax.Array  # c(0) over the square of the longer `past`, so that it outlasts a metric
 
 
 def start(anchor: jax.Array) -> Window:
     """No samples."""
-    pair, none = jnp.zeros(2, anchor.dtype), jnp.zeros_like(anchor)
-    past = jnp.zeros((2, anchor.size), anchor.dtype)
-    return Window(anchor, jnp.zeros((), anchor.dtype), none, past, pair, pair, none)
+    size = min(anchor.size, MOST_ENTRIES)
+    zero, pair, none, past = (jnp.zeros(shape, anchor.dtype) for shape in ((), 2, size, (2, size)))
+    return Window(anchor, zero, none, past, pair, pair, zero)
 
 
 def sampled(
     f: Objective, c: Window, metric: kronecker.Metric, gradient: jax.Array, calls: Any
 ) -> Window:
     """With a `gradient` at the anchor, which stands for so many `calls`."""
+    whiten, move = (partial(fn, f, metric) for fn in (kronecker.white_gradient, kronecker.move))
+    if gradient.size > MOST_ENTRIES:
+        folds = jnp.pad(gradient, (0, -gradient.size % MOST_ENTRIES)).reshape(-1, MOST_ENTRIES)
+        gradient, whiten, move = folds.sum(0), partial(jnp.asarray), partial(jnp.asarray)
     age, residual = c.age + calls, gradient - c.mean
     w, residual = calls / age, choose(c.age > 0, residual, 0)
-    white, typical = (kronecker.white_gradient(f, metric, v) for v in (residual, c.typical))
-    square, earlier = white @ white, (1 - w) * (typical @ typical)
-    variance = earlier + w * square
+    white, past = whiten(residual), whiten(c.past[1])
+    earlier = (1 - w) * c.variance * (past @ past)
+    variance = earlier + w * (white @ white)
     inverse = ratio(jnp.ones_like(variance), variance)
-    kept, term = earlier * inverse, w * inverse * (c.past @ kronecker.move(f, metric, white))
+    kept, term = earlier * inverse, w * inverse * (c.past @ move(white))
 
     fading = jnp.maximum(1 - calls / jnp.stack([jnp.sqrt(age), LONG * age]), 0)
+    past = fading[1] * past + calls * white
     new = Window(
         c.anchor,
         age,
@@ -62,7 +70,7 @@ def sampled(
         fading[:, None] * c.past + (calls * residual)[None],
         kept * c.sums + term,
         jnp.sqrt((kept * c.errors) ** 2 + term**2),
-        choose(square > 0, residual * jnp.sqrt(ratio(variance, square)), c.typical),
+        ratio(variance, past @ past),
     )
     return select(jnp.isfinite(variance + jnp.sum(gradient)), new, c)
 

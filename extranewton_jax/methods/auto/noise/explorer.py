@@ -151,7 +151,7 @@ def _proximal(
     if not f.is_restricted:
         white = kronecker.white_gradient(f, metric, gradient)
         return x - size * kronecker.move(f, metric, white), white, report
-    root, inverse = metric[0][0]
+    root, inverse = metric[0][0].root, metric[0][0].inverse
     if f.projects_cheaply and not kronecker.is_dense(f):
         sizes = size * root.ravel() ** 2
         end = f.prox(x - sizes * gradient, sizes)

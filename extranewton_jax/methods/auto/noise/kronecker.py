@@ -32,7 +32,15 @@ class Factor(NamedTuple):
     """A block-diagonal matrix and its inverse, each as a stack of blocks."""
 
     root: jax.Array
-    inverse: jax.Array
+    stored: jax.Array | None  # the inverse, unless the matrix is diagonal
+
+    @classmethod
+    def of(cls, root: jax.Array, inverse: jax.Array) -> "Factor":
+        return cls(root, inverse if root.shape[1] > 1 else None)
+
+    @property
+    def inverse(self) -> jax.Array:
+        return 1 / self.root if self.stored is None else self.stored
 
 
 Metric = list[list[Factor]]
@@ -58,7 +66,7 @@ def identity(f: Objective) -> Metric:
         blocks = 1 if is_dense(f) else -(-length // widest)
         width = -(-length // blocks)
         eye = jnp.broadcast_to(jnp.eye(width, dtype=f.layout.dtype), (blocks, width, width))
-        return Factor(eye, eye)
+        return Factor.of(eye, eye)
 
     return [[factor(length, math.prod(shape)) for length in shape] for shape in shapes(f)]
 
@@ -74,7 +82,7 @@ def diagonal(f: Objective, scale: jax.Array) -> Metric:
             real = jnp.maximum(1 - ratio(CHANCE + 0 * level, jnp.mean(apart**2), 1.0), 0)
             rows = real * apart + level / logs.ndim
         roots = in_blocks(jnp.exp(rows / 2), 0, Factor(eye, eye))
-        return Factor(eye / choose(roots > 0, roots, 1), eye * roots)
+        return Factor.of(eye / choose(roots > 0, roots, 1), eye * roots)
 
     pairs = zip(identity(f), split(f, jnp.log(scale)), strict=True)
     return [[factor(old.root, logs, i) for i, old in enumerate(leaf)] for leaf, logs in pairs]
@@ -83,7 +91,7 @@ def diagonal(f: Objective, scale: jax.Array) -> Metric:
 def stretched(factor: Factor, vectors: jax.Array, lengths: jax.Array) -> Factor:
     """With moves along these orthonormal white `vectors` longer by these factors."""
     forward, back = ((vectors * by[:, None]) @ vectors.mT for by in (lengths, 1 / lengths))
-    return Factor(factor.root @ forward, back @ factor.inverse)
+    return Factor.of(factor.root @ forward, back @ factor.inverse)
 
 
 def shapes(f: Objective) -> list[tuple[int, ...]]:
@@ -141,7 +149,7 @@ def in_blocks(array: jax.Array, axis: int, factor: Factor) -> jax.Array:
 
 def _multiplier(inverse: bool, transposed: bool) -> Callable[..., jax.Array]:
     def along(array: jax.Array, axis: int, factor: Factor) -> jax.Array:
-        matrix, rows = factor[inverse], in_blocks(array, axis, factor)
+        matrix, rows = factor.inverse if inverse else factor.root, in_blocks(array, axis, factor)
         if matrix.shape[1] == 1:
             rows = matrix * rows
         else:

@@ -59,6 +59,7 @@ def noted(c: Pool, error: jax.Array) -> Pool:
 def add(c: Pool, hessian: jax.Array, share: jax.Array) -> Pool:
     """Give this `share` to a Hessian, and to the errors noted since the last."""
     outer = c.errors.T @ c.errors / c.calls.astype(share.dtype)
+    outer = choose(jnp.isfinite(outer.sum()), outer, c.covariance)
     both = mix(c.hessian, hessian, share), mix(c.covariance, outer, share)
     return Pool(*both, jnp.zeros_like(c.errors), jnp.zeros_like(c.calls))
 
