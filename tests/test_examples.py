@@ -57,6 +57,17 @@ def test_hyperparameter(run):
     assert abs(names["slope"]) < 1e-3
 
 
+def test_linear_probe(run):
+    names = run("linear_probe")
+    assert 0 < names["gaps"][-1] < 2e-3
+    assert (names["estimates"][5:] > names["gaps"][5:] / 3).all()
+
+
+def test_body_and_head(run):
+    names = run("body_and_head")
+    assert names["losses"][-1] < min(names["adam_losses"][-1], 0.05)
+
+
 @pytest.mark.thorough
 def test_the_variant_races_through_its_config(tmp_path):
     config = ROOT / "examples" / "variant.toml"

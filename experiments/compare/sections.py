@@ -91,7 +91,11 @@ def times(draws, first):
 
     def record(line):
         verdict = "FALSE" if line.ours.miss > 1 else "solved"
-        return Record(verdict, time=line.ours.seconds / line.theirs.seconds)
+        ours, theirs = line.ours, line.theirs
+        note = (
+            f"({1e3 * ours.seconds:.1f} ms; MiB {ours.memory:.0f}, {line.peer} {theirs.memory:.0f})"
+        )
+        return Record(verdict, time=ours.seconds / theirs.seconds, note=note)
 
     for name, row in table.ROWS.items():
         lines = attempt(lambda row=row: list(row(1)))

@@ -55,6 +55,8 @@ def extra_newton(
 ) -> optax.GradientTransformationExtraArgs:
     """The paper's method. Call `opt.update(grads, opt_state, params, value_fn=loss)`.
 
+    It needs independent samples: draw batches at random, or shuffle them in every epoch.
+
     `value_fn(params, **keywords)` gives the Hessians. It may return `(loss, aux)`, gets those
     further keywords of `update` that it takes, and may be bound here instead.
 

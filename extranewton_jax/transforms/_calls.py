@@ -41,13 +41,14 @@ def taken(scheme: Scheme, call: Call, carry: Any, active: Any) -> tuple[Any, Rep
     """The next carry, the report and the mismatch. Nothing is done unless the run is `active`."""
     c, one = (carry, Report.none(call.x)), jnp.ones((), call.x.dtype)
     if isinstance(scheme, Noisy):
-        later = carry.noise
-        share = means.share(later.run.explorer.means.size, 1.0, later.calls)
-        due, share = active & (carry.is_open | later.listens), choose(carry.is_open, one, share)
+        later, (listens, calls) = carry.noise, carry.noise.listening
+        share = means.share(later.run.explorer.means.size, 1.0, calls)
+        due, share = active & (carry.is_open | listens), choose(carry.is_open, one, share)
         mismatch, own = _observed(call, due, share)
         return *_explore(scheme, call, mismatch, own, active, c), mismatch
     mismatch = call.mismatch and _observed(call, active, one)[0]
-    return *_half_step(scheme, call, mismatch, active, c), mismatch
+    carry, report = _half_step(scheme, call, mismatch, active, c)
+    return carry, report, mismatch
 
 
 def advanced(run: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:

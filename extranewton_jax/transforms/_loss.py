@@ -37,7 +37,7 @@ class Loss(Oracle):
                 raise ValueError(
                     "value_fn failed on parameters with masked leaves. Under optax.masked or "
                     "optax.partition it gets only this transformation's part, and must fill in "
-                    "the rest itself."
+                    "the rest itself. Under transforms.on_leaves it gets the whole tree."
                 ) from error
             raise
 

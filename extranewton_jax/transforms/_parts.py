@@ -43,7 +43,7 @@ class Restricted(Node):
         if not self.takes_vector:
             return self.fn(whole, *vector, **keywords)
         zeros = jax.tree.map(jnp.zeros_like, self.rest)
-        image = self.fn(whole, filled(*vector, zeros), **keywords)
+        image = self.fn(whole, filled(vector[0], zeros), **keywords)
         return jax.tree.map(lambda x, y: x if x is None else y, part, image, is_leaf=_is_none)
 
     @property
@@ -60,10 +60,8 @@ def restricted(functions: dict[str, Any], rest: Params) -> dict[str, Any]:
 def split(mask: Any, params: Params) -> Callable[[Any], tuple[Any, Any]]:
     """What parts a tree like `params` into the leaves that `mask` marks, and the others."""
     is_function = callable(mask) and jax.tree_util.all_leaves([mask])
-    marks, treedef = (
-        _marks(mask(params) if is_function else mask, params),
-        jax.tree.structure(params),
-    )
+    marks = _marks(mask(params) if is_function else mask, params)
+    treedef: Any = jax.tree.structure(params)
 
     def parts(tree: Any) -> tuple[Any, Any]:
         pairs = list(zip(marks, treedef.flatten_up_to(tree), strict=True))

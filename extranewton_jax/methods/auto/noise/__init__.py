@@ -52,14 +52,13 @@ class Noise(NamedTuple):
         return schedule.reviews(self.clock + 1, self.run.t + 1, self.run.answer.x.size)
 
     @property
-    def listens(self) -> jax.Array:
-        """Whether the next call is due to be a sample of the loader."""
-        return schedule.listens(self.clock, self.run.t, self.run.answer.x.size)
+    def listening(self) -> tuple[jax.Array, jax.Array]:
+        """Whether the next call is a sample of the loader; and how many calls that stands for.
 
-    @property
-    def calls(self) -> jax.Array:
-        """How many calls that sample stands for."""
-        return schedule.calls_reviewed(self.run.t, self.run.answer.x.size)
+        Once a correlation has shown, every call is: rare samples would measure it only roughly.
+        """
+        t = choose(self.run.explorer.means.correlation > 1, 0, self.run.t)
+        return schedule.listens(self.clock, t, self.run.answer.x.size)
 
 
 def start(f: Objective, x: jax.Array) -> Noise:
@@ -107,12 +106,13 @@ def call(
 
 def listened(f: Objective, c: Noise, gradient: jax.Array, own: jax.Array, key: Key) -> Noise:
     """Before a call in a chain, which brings this `gradient` where `value_fn` has its `own`."""
+    due, calls = c.listening
 
     def sampled(old: Any) -> Loader:
-        sample = loader.Sample(gradient, own, c.run.answer.x, key, c.calls)
+        sample = loader.Sample(gradient, own, c.run.answer.x, key, calls)
         return loader.sampled(f, old, c.fitting.metric, sample)
 
-    new = constant(lambda: when(c.listens & (c.run.caution > 0), sampled, c.loader))
+    new: Any = constant(lambda: when(due & (c.run.caution > 0), sampled, c.loader))
     here = c.run.explorer
     here = here._replace(means=here.means._replace(correlation=new.correlation))
     return c._replace(run=c.run._replace(explorer=here), loader=new)

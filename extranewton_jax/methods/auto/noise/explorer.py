@@ -97,7 +97,7 @@ def sized(
     stable = STABLE * ratio(curvature, m.image, jnp.inf)
     allowed = jnp.minimum(height, MOST_GAIN * gain) / (m.noise * jnp.sqrt(t))
     mixing = DENSE_MIXING if kronecker.is_dense(f) else MIXING
-    felt = jnp.maximum(curvature, m.own_secant)  # Across kinks, only the secant shows it.
+    felt = jnp.maximum(curvature, m.own_secant / 2)  # Across kinks, only the secant shows it.
     needed = mixing * ratio(m.spread, felt * m.size, jnp.inf)
     return jnp.minimum(jnp.minimum(choose(curvature > 0, stable, jnp.inf), allowed), needed)
 

@@ -29,9 +29,9 @@ def reviews(clock: jax.Array, t: jax.Array, size: int) -> jax.Array:
     return (t <= EARLY) | one_in(_period(size), clock)
 
 
-def listens(clock: jax.Array, t: jax.Array, size: int) -> jax.Array:
-    """Whether this call samples the correlation: as often, but with every gap between two."""
-    return reviews(clock * clock, t, size)
+def listens(clock: jax.Array, t: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """The same for samples of the loader, which lie at every distance; and their `calls`."""
+    return reviews(clock * clock, t, size), calls_reviewed(t, size)
 
 
 def calls_reviewed(t: jax.Array, size: int) -> jax.Array:
