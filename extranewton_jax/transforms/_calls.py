@@ -121,7 +121,7 @@ def _explore(
 
     def explore(c: Any) -> Any:
         g = _mismatch.tilted(f, mismatch)
-        later = noise.listened(f, c[0], call.gradient, own + mismatch.tilt(call.x), key)
+        later = noise.listened(f, c[0], call.gradient, own, mismatch.tilt(call.x), key)
         return noise.call(g, later, call.gradient, key, scheme.tolerance(f), scheme.memory)
 
     if scheme.opening is None:

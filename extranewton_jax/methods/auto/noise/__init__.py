@@ -78,8 +78,7 @@ def call(
     gradient = choose(finite, gradient, here.slope)
     error = choose(c.run.t > 0, gradient - here.slope, 0)
     age = run.t if memory is None else jnp.minimum(run.t, jnp.asarray(memory, gradient.dtype))
-    ratio = c.loader and c.loader.ratio
-    sample = fitting.Sample(here.x, gradient, error, value, key, c.clock + 1, run.t, age, ratio)
+    sample = fitting.Sample(here.x, gradient, error, value, key, c.clock + 1, run.t, age, c.loader)
 
     moved, report = explorer.stepped(f, here, c.fitting.metric, gradient)
     fitted, run, work = _fitted(f, c.fitting, run._replace(explorer=moved), sample, reviews)
@@ -104,12 +103,14 @@ def call(
     )
 
 
-def listened(f: Objective, c: Noise, gradient: jax.Array, own: jax.Array, key: Key) -> Noise:
-    """Before a call in a chain, which brings this `gradient` where `value_fn` has its `own`."""
+def listened(
+    f: Objective, c: Noise, gradient: jax.Array, own: jax.Array, tilt: jax.Array, key: Key
+) -> Noise:
+    """Before a call in a chain. The arguments are those of a `loader.Sample`."""
     due, calls = c.listening
 
     def sampled(old: Any) -> Loader:
-        sample = loader.Sample(gradient, own, c.run.answer.x, key, calls)
+        sample = loader.Sample(gradient, own, tilt, c.run.answer.x, key, calls)
         return loader.sampled(f, old, c.fitting.metric, sample)
 
     new: Any = constant(lambda: when(due & (c.run.caution > 0), sampled, c.loader))

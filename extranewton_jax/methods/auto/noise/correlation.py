@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from extranewton_jax.base.control import choose, select
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.methods.auto.noise import kronecker
 from extranewton_jax.methods.objective import Objective
 
-LONG = 1 / 8
-"""The longer bandwidth b, over the age, sees sorted rows. The shorter, its root, is precise."""
+BANDWIDTHS = np.array([[4, 1, 1 / 8], [0, 1 / 2, 1]])
+"""Each b is a factor times a power of the age. The first sees a short cycle, the second is precise
+for repeats and windows, and the third sees a long cycle."""
 T_STATISTIC = 3.5
 """A sum of autocovariances counts only if it is so many standard errors above 0."""
 MOST_ENTRIES = 2**16
@@ -27,7 +29,7 @@ MOST_ENTRIES = 2**16
 
 
 class Window(NamedTuple):
-    """Means of the gradients at the anchor, and of their residuals e. Pairs are for the two b."""
+    """Means of the gradients at the anchor, and of their residuals e. Rows are for each b."""
 
     anchor: jax.Array
     age: jax.Array  # the calls so far
@@ -35,14 +37,14 @@ class Window(NamedTuple):
     past: jax.Array  # Σ w^(k−1) e, over the residuals of k calls ago
     sums: jax.Array  # the means of <e, past>, over c(0)
     errors: jax.Array  # their standard errors
-    variance: jax.Array  # c(0) over the square of the longer `past`, so that it outlasts a metric
+    variance: jax.Array  # c(0) over the square of the last `past`, so that it outlasts a metric
 
 
 def start(anchor: jax.Array) -> Window:
     """No samples."""
     size = min(anchor.size, MOST_ENTRIES)
-    zero, pair, none, past = (jnp.zeros(shape, anchor.dtype) for shape in ((), 2, size, (2, size)))
-    return Window(anchor, zero, none, past, pair, pair, zero)
+    zero, each, none, past = (jnp.zeros(shape, anchor.dtype) for shape in ((), 3, size, (3, size)))
+    return Window(anchor, zero, none, past, each, each, zero)
 
 
 def sampled(
@@ -55,14 +57,15 @@ def sampled(
         gradient, whiten, move = folds.sum(0), partial(jnp.asarray), partial(jnp.asarray)
     age, residual = c.age + calls, gradient - c.mean
     w, residual = calls / age, choose(c.age > 0, residual, 0)
-    white, past = whiten(residual), whiten(c.past[1])
+    white, past = whiten(residual), whiten(c.past[2])
     earlier = (1 - w) * c.variance * (past @ past)
     variance = earlier + w * (white @ white)
     inverse = ratio(jnp.ones_like(variance), variance)
     kept, term = earlier * inverse, w * inverse * (c.past @ move(white))
 
-    fading = jnp.maximum(1 - calls / jnp.stack([jnp.sqrt(age), LONG * age]), 0)
-    past = fading[1] * past + calls * white
+    factors, powers = BANDWIDTHS.astype(age.dtype)
+    fading = jnp.maximum(1 - calls / (factors * age**powers), 0)
+    past = fading[2] * past + calls * white
     new = Window(
         c.anchor,
         age,
@@ -76,5 +79,5 @@ def sampled(
 
 
 def time(c: Window) -> jax.Array:
-    """Line (17), with the b that shows more."""
+    """Line (17), with the b that shows most."""
     return 1 + 2 * jnp.max(choose(c.sums > T_STATISTIC * c.errors, c.sums, 0))

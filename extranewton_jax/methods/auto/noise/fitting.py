@@ -15,6 +15,7 @@ from extranewton_jax.linalg.curvature import Dense
 from extranewton_jax.linalg.vectors import probe, ratio
 from extranewton_jax.methods.auto.noise import kronecker, means, pool, probes, schedule
 from extranewton_jax.methods.auto.noise.explorer import Explorer
+from extranewton_jax.methods.auto.noise.loader import Loader
 from extranewton_jax.methods.objective import Objective
 
 FEWEST_CALLS = 4
@@ -49,7 +50,7 @@ class Sample(NamedTuple):
     clock: jax.Array
     t: jax.Array
     age: jax.Array  # t, or the memory if that is less
-    ratio: jax.Array | None  # the κ of a `loader`
+    loader: Loader | None
 
 
 def start(f: Objective, x: jax.Array) -> Fitting:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose, select
-from extranewton_jax.linalg.vectors import norm
+from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.methods.auto.noise import correlation, kronecker
 from extranewton_jax.methods.objective import Objective
 
@@ -31,7 +31,7 @@ class Loader(NamedTuple):
     length: jax.Array  # of that window; 0 before the first
     now: jax.Array  # τ in that window
     least: jax.Array  # τ in the window before, or a share of its peak
-    log_ratio: jax.Array  # the mean, for the length of `value_fn`'s gradient over the chain's
+    squares: jax.Array  # the window's sums, for the chain's gradient, our own and the anchor's
 
     @property
     def correlation(self) -> jax.Array:
@@ -41,14 +41,20 @@ class Loader(NamedTuple):
     @property
     def ratio(self) -> jax.Array:
         """κ. It is the root of the number of micro-batches, or the factor lost to clipping."""
-        return jnp.minimum(jnp.exp(jnp.maximum(self.log_ratio, 0)), MOST_RATIO)
+        return _within(jnp.sqrt(ratio(self.squares[1], self.squares[0])), MOST_RATIO)
+
+    @property
+    def optimism(self) -> jax.Array:
+        """The factor by which G is too low, since the iterate fits a batch that comes again."""
+        return _within(ratio(self.squares[2], self.squares[1]), self.correlation)
 
 
 class Sample(NamedTuple):
     """One call, which stands for so many `calls`."""
 
     gradient: jax.Array  # the chain's
-    own: jax.Array  # that of `value_fn` at the same point, with what the chain adds on average
+    own: jax.Array  # that of `value_fn` at the same point
+    tilt: jax.Array  # what the chain adds to that on average
     answer: jax.Array
     key: Any
     calls: jax.Array
@@ -57,19 +63,25 @@ class Sample(NamedTuple):
 def start(x: jax.Array) -> Loader:
     """No samples."""
     zero = jnp.zeros((), x.dtype)
-    return Loader(correlation.start(x), zero, zero + 1, zero + 1, zero)
+    return Loader(correlation.start(x), zero, zero + 1, zero + 1, jnp.zeros(3, x.dtype))
 
 
 def sampled(f: Objective, c: Loader, metric: kronecker.Metric, sample: Sample) -> Loader:
     """With one more call."""
     length = jnp.maximum(WIDENING * c.length, FIRST_WINDOW)
     least = jnp.maximum(c.now, HELD * c.least)
-    fresh = c._replace(window=correlation.start(sample.answer), length=length, least=least)
+    fresh = Loader(
+        correlation.start(sample.answer), length, c.now, least, jnp.zeros_like(c.squares)
+    )
     c = select(c.window.age >= c.length, fresh, c)
     anchored = f.gradient(c.window.anchor, sample.key)
     window = correlation.sampled(f, c.window, metric, anchored, sample.calls)
 
-    change = jnp.log(norm(sample.own) / norm(sample.gradient)) - c.log_ratio
-    change = choose(jnp.isfinite(change), change, 0) * (WIDENING * sample.calls / c.length)
-    now = correlation.time(window)
-    return Loader(window, c.length, now, jnp.maximum(c.least, HELD * now), c.log_ratio + change)
+    gradients = jnp.stack([sample.gradient, sample.own + sample.tilt, anchored + sample.tilt])
+    squares, now = c.squares + jnp.sum(gradients * gradients, axis=1), correlation.time(window)
+    squares = choose(jnp.isfinite(squares.sum()), squares, c.squares)
+    return Loader(window, c.length, now, jnp.maximum(c.least, HELD * now), squares)
+
+
+def _within(factor: jax.Array, most: Any) -> jax.Array:
+    return jnp.minimum(jnp.maximum(factor, 1), most)

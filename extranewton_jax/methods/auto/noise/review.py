@@ -73,6 +73,8 @@ def reviewed(
         seen, finite = constant(lambda: watch.compared(f, seen, x, sample.key, share, alike))
         x = choose(finite, x, c.answer.x)
 
+    if sample.loader is not None:
+        found = found._replace(size=found.size / sample.loader.optimism)
     gap = jnp.fmin(means.gap(found, size), jnp.finfo(x.dtype).max)
     goal = tol.relative * jnp.minimum(jnp.abs(seen.value), jnp.maximum(-seen.rise, 0))
     converged = CONFIDENCE * gap <= jnp.maximum(tol.absolute, goal)
@@ -107,7 +109,7 @@ def _measured(
         f, c.explorer._replace(means=select(lags, now, old)), metric, origin, sample.age
     )
 
-    now = now if sample.ratio is None else now._replace(image=now.image / sample.ratio)
+    now = now if sample.loader is None else now._replace(image=now.image / sample.loader.ratio)
     gain = _gain(c.watch, now, sample)
     now = now._replace(size=kept.size, noise=jnp.maximum(now.noise, f.eps * square))
     covered = kronecker.white_move(f, metric, sample.x - origin)
