@@ -41,9 +41,9 @@ def taken(scheme: Scheme, call: Call, carry: Any, active: Any) -> tuple[Any, Rep
     """The next carry, the report and the mismatch. Nothing is done unless the run is `active`."""
     c, one = (carry, Report.none(call.x)), jnp.ones((), call.x.dtype)
     if isinstance(scheme, Noisy):
-        later, (listens, calls) = carry.noise, carry.noise.listening
+        later, (is_sample, calls) = carry.noise, carry.noise.samples_loader
         share = means.share(later.run.explorer.means.size, 1.0, calls)
-        due, share = active & (carry.is_open | listens), choose(carry.is_open, one, share)
+        due, share = active & (carry.is_open | is_sample), choose(carry.is_open, one, share)
         mismatch, own = _observed(call, due, share)
         return *_explore(scheme, call, mismatch, own, active, c), mismatch
     mismatch = call.mismatch and _observed(call, active, one)[0]
@@ -121,7 +121,7 @@ def _explore(
 
     def explore(c: Any) -> Any:
         g = _mismatch.tilted(f, mismatch)
-        later = noise.listened(f, c[0], call.gradient, own, mismatch.tilt(call.x), key)
+        later = noise.with_loader(f, c[0], call.gradient, own, mismatch.tilt(call.x), key)
         return noise.call(g, later, call.gradient, key, scheme.tolerance(f), scheme.memory)
 
     if scheme.opening is None:

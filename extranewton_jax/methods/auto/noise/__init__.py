@@ -52,13 +52,13 @@ class Noise(NamedTuple):
         return schedule.reviews(self.clock + 1, self.run.t + 1, self.run.answer.x.size)
 
     @property
-    def listening(self) -> tuple[jax.Array, jax.Array]:
+    def samples_loader(self) -> tuple[jax.Array, jax.Array]:
         """Whether the next call is a sample of the loader; and how many calls that stands for.
 
         Once a correlation has shown, every call is: rare samples would measure it only roughly.
         """
         t = choose(self.run.explorer.means.correlation > 1, 0, self.run.t)
-        return schedule.listens(self.clock, t, self.run.answer.x.size)
+        return schedule.samples_loader(self.clock, t, self.run.answer.x.size)
 
 
 def start(f: Objective, x: jax.Array) -> Noise:
@@ -103,11 +103,11 @@ def call(
     )
 
 
-def listened(
+def with_loader(
     f: Objective, c: Noise, gradient: jax.Array, own: jax.Array, tilt: jax.Array, key: Key
 ) -> Noise:
     """Before a call in a chain. The arguments are those of a `loader.Sample`."""
-    due, calls = c.listening
+    due, calls = c.samples_loader
 
     def sampled(old: Any) -> Loader:
         sample = loader.Sample(gradient, own, tilt, c.run.answer.x, key, calls)
@@ -127,8 +127,8 @@ def _capped(c: Noise, memory: jax.Array) -> Noise:
         watch=seen._replace(restarts=seen.restarts * (1 - 1 / (FORGIVEN * memory))),
     )
     longest = jnp.maximum(FORGIVEN * memory, loader.FIRST_WINDOW)
-    heard = c.loader and c.loader._replace(length=jnp.minimum(c.loader.length, longest))
-    return c._replace(run=run, loader=heard)
+    shorter = c.loader and c.loader._replace(length=jnp.minimum(c.loader.length, longest))
+    return c._replace(run=run, loader=shorter)
 
 
 def _fitted(

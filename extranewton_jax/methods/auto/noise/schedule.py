@@ -29,7 +29,7 @@ def reviews(clock: jax.Array, t: jax.Array, size: int) -> jax.Array:
     return (t <= EARLY) | one_in(_period(size), clock)
 
 
-def listens(clock: jax.Array, t: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+def samples_loader(clock: jax.Array, t: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
     """The same for samples of the loader, which lie at every distance; and their `calls`."""
     return reviews(clock * clock, t, size), calls_reviewed(t, size)
 
