@@ -40,6 +40,11 @@ def test_the_gap_is_small_and_the_estimate_sees_it(name, form, dtype, draws):
         assert not outcome.stopped or outcome.overshoot < 3, outcome
 
 
+@pytest.mark.thorough
+def test_a_class_that_the_first_batches_lack_does_not_spoil_the_metric():
+    assert streams.draw_hard(40453, "rare classes", "optax", "float64", "a fixed order").ratio < 3
+
+
 def test_a_minimum_just_inside_a_bound_is_not_claimed_on_it():
     def sample(x, key):
         return jnp.mean((x - 0.03 - jax.random.normal(key, (16,))) ** 2) / 2

@@ -116,6 +116,41 @@ def test_a_micro_batch_with_a_singular_hessian_sends_no_step_to_infinity(seed):
     assert outcome.ratio < 10
 
 
+def test_steps_that_were_fitted_to_the_first_batch_are_taken_back():
+    """One row's exponential loss has no minimum, and far along it other rows overflow."""
+    rng = np.random.default_rng(0)
+    rows = np.float32(rng.normal(0.2, 0.5, (2000, 3)))
+
+    def loss(w, batch):
+        return jnp.exp(-batch @ w).mean()
+
+    def run(order):
+        state, _ = train(auto_extra_newton(), loss, jnp.zeros(3, "float32"), order)
+        return info(state).status, loss(eval_params(state), rows)
+
+    orders = np.stack([loaders.repeated(rng, rows, 3000, 1) for _ in range(12)])
+    statuses, values = jax.lax.map(run, rows[orders])
+    np.testing.assert_array_equal(statuses, Status.OK)
+    assert values.max() <= 1
+    assert np.median(values) < 1.05 * optimize.minimize(loss, np.zeros(3), rows).fun
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [16, 18, 35])
+def test_a_run_that_overflows_on_a_few_repeated_rows_begins_again(seed):
+    outcome = streams.draw_hard(seed, "exponential loss", "optax", "float32", "repeated batches")
+    assert outcome.status == Status.OK
+    assert outcome.rise < 10
+
+
+def test_a_long_stretch_of_empty_rows_proves_nothing():
+    rows = np.r_[np.zeros((200, 1, 2)), np.random.default_rng(0).normal(0.5, 1, (100, 1, 2))]
+    _, statuses = train(
+        auto_extra_newton(), logistic, jnp.zeros(2), rows, lambda s: xn.error_estimate(s).status
+    )
+    np.testing.assert_array_equal(statuses, Status.OK)
+
+
 def squares(w, batch):
     key, target = batch
     z = jax.random.normal(key, (16, target.size + 1), "float32")

@@ -9,7 +9,7 @@ from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Info, Params, Report, State
 from extranewton_jax.methods.auto import noise
 from extranewton_jax.methods.auto.noise import loader, means
-from extranewton_jax.methods.auto.noisy import Noisy, NoisyCarry, joined
+from extranewton_jax.methods.auto.noisy import Noisy, NoisyCarry, joined, refutes
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.halves import Scheme
 from extranewton_jax.methods.method import advance
@@ -52,19 +52,18 @@ def taken(scheme: Scheme, call: Call, carry: Any, active: Any) -> tuple[Any, Rep
 
 
 def advanced(run: State, params: Params, carry: Any, report: Report) -> tuple[State, Info]:
-    """`advance`, but the matrices of a noisy run's `fitting` are neither checked nor undone.
+    """`advance`, but a noisy run's `fitting` and `loader` are neither checked nor undone.
 
     They guard themselves when they change. To go over them in every call costs more than its step.
     """
     if not isinstance(carry, NoisyCarry):
         return advance(run, params, carry, report)
 
-    def having(c: NoisyCarry, fitting: Any) -> NoisyCarry:
-        return c._replace(noise=c.noise._replace(fitting=fitting))
+    def having(c: NoisyCarry, fitting: Any = None, seen: Any = None) -> NoisyCarry:
+        return c._replace(noise=c.noise._replace(fitting=fitting, loader=seen))
 
-    old = run._replace(carry=having(run.carry, None))
-    new, info = advance(old, params, having(carry, None), report)
-    return new._replace(carry=having(new.carry, carry.noise.fitting)), info
+    new, info = advance(run._replace(carry=having(run.carry)), params, having(carry), report)
+    return new._replace(carry=having(new.carry, carry.noise.fitting, carry.noise.loader)), info
 
 
 def _observed(call: Call, due: Any, share: jax.Array) -> tuple[Any, jax.Array]:
@@ -118,9 +117,9 @@ def _explore(
 ) -> tuple[NoisyCarry, Report]:
     """The same for the noisy regime, which takes half steps only in an opening."""
     (carry, report), f, key = c, call.f, jax.random.key(0)
+    g = _mismatch.tilted(f, mismatch)
 
     def explore(c: Any) -> Any:
-        g = _mismatch.tilted(f, mismatch)
         later = noise.with_loader(f, c[0], call.gradient, own, mismatch.tilt(call.x), key)
         return noise.call(g, later, call.gradient, key, scheme.tolerance(f), scheme.memory)
 
@@ -130,5 +129,6 @@ def _explore(
     opening, report = _half_step(
         scheme.opening, call, mismatch, active & carry.is_open, (carry.opening, report)
     )
-    later, report = when(active & ~carry.is_open, explore, (carry.noise, report))
-    return joined(f, carry, opening, later, 1), report
+    refuted = active & refutes(g, carry, key)
+    later, report = when(active & ~carry.is_open & ~refuted, explore, (carry.noise, report))
+    return joined(f, carry, opening, later, 1, refuted), report

@@ -23,6 +23,8 @@ from extranewton_jax.oracles import Oracle
 
 ACCELERATOR_EPS = 2.0**-8
 """The rounding unit of bfloat16, in which a TPU multiplies by default. A GPU's TF32 is finer."""
+ULPS = 256
+"""Two evaluations of an exponential differ by up to so many. That of a vast one is no tilt."""
 EXPLAINED = 0.02
 """Values are believed if the decay and that rounding explain all but this share of a difference."""
 MASKED = 0.1
@@ -44,13 +46,13 @@ class Mismatch(NamedTuple):
 class _Tilted(Oracle):
     oracle: Oracle
     mismatch: Mismatch
+    offset: jax.Array  # With it the tilt is the decay's own penalty, so two calls' values compare.
 
     def value(self, params: Params, key: Key = None) -> jax.Array:
         x, difference, decay = self.mismatch
         move = Layout.of(params).flatten(params) - x
         value = self.oracle.value(params, key)
-        # With its constant, this is the decay's own penalty, so values of two calls compare.
-        tilt = (difference + decay / 2 * move) @ move + difference @ x / 2
+        tilt = (difference + decay / 2 * move) @ move + self.offset
         return value + tilt.astype(value.dtype)
 
     def hvp(self, params: Params, v: Params, key: Key = None) -> Params:
@@ -87,7 +89,9 @@ def observed(
     x is near 0 or the gradient was clipped, leaves it alone. Under noise a call has only its
     `share` in the point and the difference: `MultiSteps` shows `value_fn` but a part of the batch.
     """
-    here, found = jax.lax.stop_gradient((x, gradient - own))
+    here, found = jax.lax.stop_gradient(x), gradient - own
+    expected, slack = last.decay * here, ULPS * layout.eps * jnp.abs(gradient)
+    found = jax.lax.stop_gradient(choose(jnp.abs(found - expected) < slack, expected, found))
     x, difference = mix(last.x, here, share), mix(last.difference, found, share)
     whole = _fit(layout, x, difference, jnp.ones_like(x, bool))
     masked = _fit(layout, x, difference, 2 * jnp.abs(difference) > jnp.abs(whole[0] * x))
@@ -108,10 +112,10 @@ def _fit(
 
     Also the misfit, and for each entry the length of the part of x that its rate rests on.
     """
-    decayed = jnp.where(mask, x, 0)
+    decayed = choose(mask, x, 0)
     squares, products = layout.leaf_sums(jnp.stack([x, difference]) * decayed[None])
-    rate = jnp.where(mask, ratio(products, squares), 0)
-    return rate, norm(difference - rate * x), jnp.where(mask, jnp.sqrt(squares), jnp.abs(x))
+    rate = choose(mask, ratio(products, squares), 0)
+    return rate, norm(difference - rate * x), choose(mask, jnp.sqrt(squares), jnp.abs(x))
 
 
 def reconcile(
@@ -141,7 +145,8 @@ def reconcile(
 
 def tilted(f: Objective, mismatch: Mismatch, faithful: Any = True) -> Objective:
     """The objective that the chain's gradients belong to."""
-    return dataclasses.replace(f, oracle=_Tilted(f.oracle, mismatch), faithful=faithful)
+    oracle = _Tilted(f.oracle, mismatch, mismatch.difference @ mismatch.x / 2)
+    return dataclasses.replace(f, oracle=oracle, faithful=faithful)
 
 
 def _with_decay(hessian: Curvature, mismatch: Mismatch) -> Curvature:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from extranewton_jax.base.control import cast_like, choose, when
 from extranewton_jax.base.types import Report, Status
 from extranewton_jax.methods.auto import noise
-from extranewton_jax.methods.auto.noise import review
-from extranewton_jax.methods.auto.opening import Opening
+from extranewton_jax.methods.auto.noise import review, schedule
+from extranewton_jax.methods.auto.opening import Handover, Opening
 from extranewton_jax.methods.auto.regime import Regime
 from extranewton_jax.methods.auto.undecided import Undecided
 from extranewton_jax.methods.method import Summary
@@ -110,8 +110,31 @@ class PerhapsNoisy(Noisy):
         return self.sibling(Undecided)
 
 
-def joined(f: Objective, old: NoisyCarry, opening: Any, later: Any, calls: int) -> NoisyCarry:
-    """The carry after these `calls`, which have changed one of its two parts."""
+def joined(
+    f: Objective, old: NoisyCarry, opening: Any, later: Any, calls: int, refuted: Any = False
+) -> NoisyCarry:
+    """The carry after these `calls`, which have changed one of its two parts.
+
+    If the opening's progress is `refuted`, what follows it begins again at the start.
+    """
     due, x, origin = opening.handover
-    run = when(old.is_open & due, lambda _: review.start(f, x, origin), later.run)
+    x = choose(refuted, origin, x)
+    run = when(old.is_open & due | refuted, lambda _: review.start(f, x, origin), later.run)
+    opening = opening._replace(handover=Handover(due, x, origin))
     return NoisyCarry(opening, later._replace(run=run, clock=old.noise.clock + calls))
+
+
+def refutes(f: Objective, c: NoisyCarry, key: jax.Array) -> Any:
+    """Whether this sample, soon after the opening, finds the start better than where that ended.
+
+    Progress that is far beyond the noise shows on every sample. But steps in a chain may have been
+    fitted to a batch that was repeated, or borne out by a few that they happen to suit.
+    """
+    due, x, origin = c.opening.handover
+
+    def compare(_: Any) -> Any:
+        values = jax.lax.map(lambda y: f.penalised(y, key), jnp.stack([x, origin]))
+        return jnp.isfinite(values[1]) & ~(values[0] <= values[1])
+
+    is_early = due & (c.noise.run.t < schedule.EARLY)
+    return when(is_early & jnp.any(x != origin), compare, False)

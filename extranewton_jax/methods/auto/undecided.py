@@ -37,7 +37,7 @@ class UndecidedCarry(NamedTuple):
 
     @property
     def estimate(self) -> jax.Array:
-        return self.chain.summary().gap
+        return choose(self.agreements >= opening.AGREEMENTS, self.chain.summary().gap, jnp.inf)
 
 
 class Undecided(Regime):
@@ -66,8 +66,8 @@ class Undecided(Regime):
         differs = (c.history.models > 0) & opening.differ(f, carry.checked, gradient, c)
         # An undone step comes back only to within rounding, which a steep chain magnifies.
         error, stood = gradient - carry.checked.gradient, jnp.any(step.base.x != c.point.x)
-        differs &= stood | jnp.any(jnp.abs(error) > f.eps**0.5 * jnp.abs(gradient))
-        swayed = opening.is_swayed(step, error, differs, c)
+        differs &= stood | jnp.any(jnp.abs(error) > f.eps**0.5 * jnp.abs(carry.checked.gradient))
+        swayed = opening.is_swayed(step, error, differs, c) | (step.gain == 0)
         has_differed = differs | (carry.agreements < 0)
         handover = opening.Handover(has_differed & swayed, step.base.x, c.history.origin)
         chain, report = when(
@@ -75,7 +75,9 @@ class Undecided(Regime):
             lambda v: self.sibling(Chained).first(f, v[0], gradient, hessian, key),
             (carry.chain, Report.none(gradient)),
         )
-        count = jnp.minimum(carry.agreements + 1, opening.AGREEMENTS)
+        # Empty rows have no slope and no curvature, and agree however many there are.
+        shows = jnp.any((gradient != 0) | (chain.newton.history.diagonal > 0))
+        count = jnp.minimum(carry.agreements + shows, opening.AGREEMENTS)
         agreements = choose(has_differed, -1, count)
         return UndecidedCarry(chain, carry.checked, agreements, handover), report
 
@@ -84,5 +86,7 @@ class Undecided(Regime):
     ) -> tuple[UndecidedCarry, Report]:
         chain, report = self.sibling(Chained).second(f, carry.chain, gradient)
         point, stands = chain.newton.point, jnp.all(chain.answer == carry.chain.answer)
-        checked = point._replace(gradient=choose(stands, gradient, point.gradient))
+        checked = point._replace(
+            gradient=choose(stands & jnp.isfinite(gradient), gradient, point.gradient)
+        )
         return carry._replace(chain=chain, checked=checked), report

@@ -89,8 +89,8 @@ def call(
         (run, Report.none(gradient)),
     )
 
-    finite &= all_finite(run)
-    run = when(~finite | (run.watch.excess > 1), lambda v: _recovered(f, c.run, v, finite), run)
+    finite, lost = finite & all_finite(run), run.watch.excess > 1
+    run = when(~finite | lost, lambda v: _recovered(f, c.run, v, lost), run)
     values = int(f.oracle.has_value) * (1 + 2 * reviews.astype(jnp.int32))
     work = work._replace(value_calls=values).plus(Counts(hessian_products=reviews))
     stalled = choose(run.watch.restarts > MOST_RESTARTS, jnp.int32(Status.STALLED), Status.OK.value)
@@ -98,7 +98,7 @@ def call(
     return Noise(run, fitted, sample.clock, c.loader), report._replace(
         work=report.work.plus(work) if f.is_restricted else work,
         negative_curvature=more.negative_curvature,
-        finite=finite | jnp.any(here.x != c.run.answer.x),
+        finite=finite | lost | jnp.any(here.x != c.run.answer.x),
         status=stalled,
     )
 
@@ -152,8 +152,8 @@ def _fitted(
     return new, run._replace(explorer=here, caution=choose(ready, 1, run.caution)), work
 
 
-def _recovered(f: Objective, last: Run, new: Run, finite: Any) -> Run:
-    """Back to the start if the answer is far worse, or to the answer if f was not `finite`."""
+def _recovered(f: Objective, last: Run, new: Run, lost: Any) -> Run:
+    """Back to the start if the answer is far worse and so `lost`; or else to the answer."""
     old, seen = last.explorer, new.watch
     back = old._replace(
         x=last.answer.x,
@@ -163,7 +163,7 @@ def _recovered(f: Objective, last: Run, new: Run, finite: Any) -> Run:
     )
     caution = choose(last.caution > f.eps, last.caution / 2, last.caution)
     again = review.start(f, seen.origin, seen.origin, seen.restarts + 1)
-    return select(finite, again, last._replace(explorer=back, caution=caution))
+    return select(lost, again, last._replace(explorer=back, caution=caution))
 
 
 def summary(c: Noise) -> Summary:

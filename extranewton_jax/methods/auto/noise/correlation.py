@@ -75,7 +75,7 @@ def sampled(
         jnp.sqrt((kept * c.errors) ** 2 + term**2),
         ratio(variance, past @ past),
     )
-    return select(jnp.isfinite(variance + jnp.sum(gradient)), new, c)
+    return select(jnp.isfinite(variance + new.variance + new.errors.sum() + gradient.sum()), new, c)
 
 
 def time(c: Window) -> jax.Array:

@@ -22,6 +22,8 @@ FEWEST_CALLS = 4
 """To which a metric is fitted."""
 FIRST_CALLS = {True: FEWEST_CALLS, False: 12}
 """For the first metric, if it is dense and if not. Probes hardly correct a long diagonal."""
+LEAST_VARIATION = 1e-3
+"""Of a slope's square. That of a class's intercept is constant until the class is first seen."""
 FEWEST_HESSIANS = 8
 """Forgetting leaves H̄ about so many."""
 REFITS = {True: 4, False: 2}
@@ -62,11 +64,11 @@ def start(f: Objective, x: jax.Array) -> Fitting:
 def first(f: Objective, c: Fitting, sample: Sample) -> tuple[Fitting, Any]:
     """With one of the first calls; and whether they have now given a metric.
 
-    An unknown whose gradient has not varied was in no sample, and is taken to be like the others.
+    An unknown whose gradient has stayed at 0 was in no sample, and is taken to be like the others.
     If there are many such, the others may only just have been seen too.
     """
     variation = choose(sample.t > 1, c.variation + sample.error**2, 0)
-    scale = choose(jnp.any(variation > 0), variation, sample.gradient**2)
+    scale = jnp.maximum(variation, LEAST_VARIATION * sample.gradient**2)
     seen = scale > 0
     share = jnp.mean(seen, dtype=scale.dtype)
     level = jnp.exp(ratio(jnp.mean(jnp.log(choose(seen, scale, 1))), share))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.closures import constant
-from extranewton_jax.base.control import choose, select
+from extranewton_jax.base.control import at_least, choose, select
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.methods.auto.noise import (
@@ -68,6 +68,7 @@ def reviewed(
     here = c.explorer._replace(means=found, step_size=size, most_gain=most)
     (x, report), seen = explorer.answer(f, here, fitting.metric), watch.with_gain(c.watch, gain)
     if f.oracle.has_value:
+        x = choose(jnp.isfinite(x), x, c.answer.x)  # If the step overflowed, the last is judged.
         share = means.share(found.size, means.RECENT, calls)
         alike = 1 + (found.correlation - 1) / calls
         seen, finite = constant(lambda: watch.compared(f, seen, x, sample.key, share, alike))
@@ -129,4 +130,4 @@ def _gain(watched: watch.Watch, seen: means.Means, sample: Sample) -> jax.Array:
     first = choose(seen.noise > 0, choose(first < jnp.inf, first, 1), 0)
     size = jnp.maximum(jnp.abs(watched.value - watched.rise), -watched.rise)
     grown = choose(means.is_kinked(seen), 0, jnp.minimum(jnp.minimum(newton, size), 2 * last))
-    return choose(last > 0, jnp.maximum(last, grown), first)
+    return choose(last > 0, at_least(grown, last), first)

@@ -60,4 +60,6 @@ def compared(
     new = Watch(
         c.origin, c.gain, mix(c.value, value, share), rise, falls, variance, excess, c.restarts
     )
-    return select(jnp.isfinite(excess), new, c), jnp.isfinite(value)
+    # Overflow at the iterates' mean means a blow-up. A step from there may only be too long.
+    old = c if f.is_restricted else c._replace(excess=choose(excess > 1, 2, c.excess))
+    return select(jnp.isfinite(excess), new, old), jnp.isfinite(value)
