@@ -77,7 +77,7 @@ class Undecided(Regime):
         )
         # Empty rows have no slope and no curvature, and agree however many there are.
         shows = jnp.any((gradient != 0) | (chain.newton.history.diagonal > 0))
-        count = jnp.minimum(carry.agreements + shows, opening.AGREEMENTS)
+        count = jnp.minimum(carry.agreements + shows.astype(jnp.int32), opening.AGREEMENTS)
         agreements = choose(has_differed, -1, count)
         return UndecidedCarry(chain, carry.checked, agreements, handover), report
 

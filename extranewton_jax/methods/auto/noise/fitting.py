@@ -22,8 +22,6 @@ FEWEST_CALLS = 4
 """To which a metric is fitted."""
 FIRST_CALLS = {True: FEWEST_CALLS, False: 12}
 """For the first metric, if it is dense and if not. Probes hardly correct a long diagonal."""
-LEAST_VARIATION = 1e-3
-"""Of a slope's square. That of a class's intercept is constant until the class is first seen."""
 FEWEST_HESSIANS = 8
 """Forgetting leaves H̄ about so many."""
 REFITS = {True: 4, False: 2}
@@ -64,11 +62,14 @@ def start(f: Objective, x: jax.Array) -> Fitting:
 def first(f: Objective, c: Fitting, sample: Sample) -> tuple[Fitting, Any]:
     """With one of the first calls; and whether they have now given a metric.
 
-    An unknown whose gradient has stayed at 0 was in no sample, and is taken to be like the others.
-    If there are many such, the others may only just have been seen too.
+    An unknown whose gradient has varied only by rounding was in no sample, as a rare class's
+    intercept may be. It is taken to be like the others. If there are many such, the others may
+    only just have been seen too.
     """
     variation = choose(sample.t > 1, c.variation + sample.error**2, 0)
-    scale = jnp.maximum(variation, LEAST_VARIATION * sample.gradient**2)
+    square = sample.gradient**2
+    scale = jnp.maximum(variation - f.eps * square, 0)
+    scale = choose(scale.sum() > 0, scale, square)
     seen = scale > 0
     share = jnp.mean(seen, dtype=scale.dtype)
     level = jnp.exp(ratio(jnp.mean(jnp.log(choose(seen, scale, 1))), share))
