@@ -208,6 +208,8 @@ def test_the_whole_tree_comes_back_from_a_partition_too():
     state = optax.partition(groups, {name: name for name in groups}).init(params)
     found = eval_params(state, {name: jnp.ones(2) for name in groups})
     assert {name: float(x[0]) for name, x in found.items()} == {"a": 0, "b": 0, "c": 1}
+    with pytest.raises(ValueError, match="params has no b"):
+        eval_params(state, {"a": jnp.ones(2)})
     with pytest.raises(ValueError, match="found 0"):
         eval_params(FROZEN.init(params), params)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from extranewton_jax.base.pytree import Node, static
 from extranewton_jax.base.types import Params
@@ -21,14 +20,15 @@ class OnLeavesState(NamedTuple):
 
 
 def filled(part: Params, rest: Params) -> Params:
-    """`part`, with what `rest` has wherever it has a gap."""
+    """`rest`, with each leaf of `part` in its place.
 
-    def is_gap(node: Any) -> bool:
-        return node is None or isinstance(node, optax.MaskedNode)
-
-    return jax.tree.map(
-        lambda own, other: other if is_gap(own) else own, part, rest, is_leaf=is_gap
-    )
+    Paths are matched by name, since Flax's nnx wraps an optimiser's state in nodes of other types.
+    """
+    own = {_names(path): leaf for path, leaf in jax.tree.leaves_with_path(part)}
+    whole = jax.tree.map_with_path(lambda path, x: own.pop(_names(path), x), rest, is_leaf=_is_none)
+    if own:
+        raise ValueError(f"params has no {'.'.join(next(iter(own)))}, which opt_state has")
+    return whole
 
 
 class Restricted(Node):
@@ -74,21 +74,18 @@ def split(mask: Any, params: Params) -> Callable[[Any], tuple[Any, Any]]:
 def _marks(mask: Any, params: Params) -> list[bool]:
     """One for each leaf. Paths are matched by name, so a dict can be the mask of a module."""
 
-    def names(path: Any) -> tuple[str, ...]:
-        return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
-
     def beginnings(path: Any) -> list[tuple[str, ...]]:
-        return [names(path[:length]) for length in range(len(path) + 1)]
+        return [_names(path[:length]) for length in range(len(path) + 1)]
 
     nodes = jax.tree.leaves_with_path(params, lambda node: not jax.tree.leaves(node))
     known, given = {start for path, _ in nodes for start in beginnings(path)}, {}
     for path, mark in jax.tree.leaves_with_path(mask):
         where = f"mask{jax.tree_util.keystr(path)}"
-        if names(path) not in known:
+        if _names(path) not in known:
             raise ValueError(f"{where} is not in params; the mask must be a prefix of them")
         if not isinstance(mark, bool | np.bool_):
             raise TypeError(f"{where} must be True or False, and cannot be traced; got {mark!r}")
-        given[names(path)] = bool(mark)
+        given[_names(path)] = bool(mark)
 
     def mark_of(path: Any) -> bool:
         for start in beginnings(path):
@@ -97,6 +94,10 @@ def _marks(mask: Any, params: Params) -> list[bool]:
         raise ValueError(f"the mask has no True or False for params{jax.tree_util.keystr(path)}")
 
     return [mark_of(path) for path, _ in jax.tree.leaves_with_path(params)]
+
+
+def _names(path: Any) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
 def _is_none(node: Any) -> bool:
