@@ -24,7 +24,7 @@ from extranewton_jax.oracles import Oracle
 ACCELERATOR_EPS = 2.0**-8
 """The rounding unit of bfloat16, in which a TPU multiplies by default. A GPU's TF32 is finer."""
 ULPS = 256
-"""Two evaluations of an exponential differ by up to so many. That of a vast one is no tilt."""
+"""Two evaluations of one gradient may differ by so many, as with an exponential loss."""
 EXPLAINED = 0.02
 """Values are believed if the decay and that rounding explain all but this share of a difference."""
 MASKED = 0.1
@@ -32,7 +32,10 @@ MASKED = 0.1
 
 
 class Mismatch(NamedTuple):
-    """The last difference between the two gradients, its point, and each unknown's decay."""
+    """The difference between the two gradients, its point, and each unknown's decay.
+
+    The first two are those of the last call, or under noise their means over the calls.
+    """
 
     x: jax.Array
     difference: jax.Array

@@ -58,7 +58,7 @@ def restricted(functions: dict[str, Any], rest: Params) -> dict[str, Any]:
 
 
 def split(mask: Any, params: Params) -> Callable[[Any], tuple[Any, Any]]:
-    """What parts a tree like `params` into the leaves that `mask` marks, and the others."""
+    """A function that splits a tree like `params`: the leaves that `mask` marks, and the rest."""
     is_function = callable(mask) and jax.tree_util.all_leaves([mask])
     marks = _marks(mask(params) if is_function else mask, params)
     treedef: Any = jax.tree.structure(params)

@@ -30,7 +30,8 @@ from extranewton_jax.methods.objective import Objective
 MOST_RESTARTS = 8
 """After so many the run has stalled."""
 FORGIVEN = 4.0
-"""Restarts are forgotten over so many memories, since a target that jumps may cause any number."""
+"""Restarts are forgotten over so many memories, since a target that jumps may cause any number.
+It also limits the windows in which the loader's correlation is measured."""
 
 
 class Noise(NamedTuple):

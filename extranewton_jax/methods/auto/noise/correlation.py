@@ -19,13 +19,13 @@ from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.methods.auto.noise import kronecker
 from extranewton_jax.methods.objective import Objective
 
-BANDWIDTHS = np.array([[4, 1, 1 / 8], [0, 1 / 2, 1]])
+BANDWIDTHS = np.array([[4, 1, 1 / 8], [0, 1 / 2, 1]])  # the factors, and then the powers
 """Each b is a factor times a power of the age. The first sees a short cycle, the second is precise
 for repeats and windows, and the third sees a long cycle."""
 T_STATISTIC = 3.5
 """A sum of autocovariances counts only if it is so many standard errors above 0."""
 MOST_ENTRIES = 2**16
-"""A longer gradient is folded to so many, and needs no metric to show many directions."""
+"""A longer gradient is cut into pieces of this length, which are summed. The norm is Euclidean."""
 
 
 class Window(NamedTuple):

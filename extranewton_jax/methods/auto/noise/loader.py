@@ -35,12 +35,12 @@ class Loader(NamedTuple):
 
     @property
     def correlation(self) -> jax.Array:
-        """τ."""
+        """τ, the integrated autocorrelation time of the batches."""
         return jnp.maximum(self.now, self.least)
 
     @property
     def ratio(self) -> jax.Array:
-        """κ. It is the root of the number of micro-batches, or the factor lost to clipping."""
+        """The length of `value_fn`'s gradients over the chain's: √k with k micro-batches."""
         return _within(jnp.sqrt(ratio(self.squares[1], self.squares[0])), MOST_RATIO)
 
     @property

@@ -30,7 +30,10 @@ def reviews(clock: jax.Array, t: jax.Array, size: int) -> jax.Array:
 
 
 def samples_loader(clock: jax.Array, t: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
-    """The same for samples of the loader, which lie at every distance; and their `calls`."""
+    """Whether this call samples the loader, and how many calls it then stands for.
+
+    Squaring the clock puts pairs of samples at every lag, as an autocovariance needs.
+    """
     return reviews(clock * clock, t, size), calls_reviewed(t, size)
 
 
