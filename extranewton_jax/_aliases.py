@@ -7,7 +7,7 @@ from typing import Any
 
 from extranewton_jax import subproblem
 from extranewton_jax.base.types import Report
-from extranewton_jax.subproblem._quadratic import spent
+from extranewton_jax.linalg.qp.quadratic import spent
 
 _MOVED = {
     "types": "base.types",

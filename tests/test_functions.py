@@ -232,7 +232,7 @@ def test_strict_promotion(solver, constraint):
 
 
 @pytest.mark.exact_start
-@pytest.mark.parametrize(("constraint", "most"), [(None, 1650), (xn.sets.Box(0.0, 1.0), 4100)])
+@pytest.mark.parametrize(("constraint", "most"), [(None, 1650), (xn.sets.Box(0.0, 1.0), 2500)])
 def test_what_minimize_traces_does_not_creep_back(constraint, most):
     traces = []
 

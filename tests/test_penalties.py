@@ -107,7 +107,6 @@ def minimise(constraint, penalty):
         (lambda: Prox(1.0, abs), "value_fn must be a function"),
         (lambda: minimise(None, L1(np.ones(3))), "weight has shapes"),
         (lambda: minimise(None, 0.1), "penalty must be a penalty"),
-        (lambda: minimise(xn.sets.Projection(abs), L1(1)), "Projection is known only by its own"),
         (lambda: L1(1, center=np.nan), "center must be finite"),
         (lambda: minimise(None, L1(1, np.ones(3))), "center has shapes"),
         (lambda: PiecewiseLinear(np.eye(2), 0, 0, below=[1, -1]), "below is a price"),
@@ -120,8 +119,6 @@ def minimise(constraint, penalty):
         (lambda: minimise(None, PiecewiseLinear(np.ones(3), 0, 1)), "3 columns"),
         (lambda: Sum(), "at least one"),
         (lambda: Sum([L1(1)]), r"write Sum\(\*penalties\)"),
-        (lambda: Sum(L1(1), Prox(abs, abs)), "write one Prox"),
-        (lambda: minimise(xn.sets.Box(0, 1), Prox(abs, abs)), "not supported"),
     ],
 )
 def test_bad_input_is_named(build, words):

@@ -227,10 +227,7 @@ def test_a_move_stops_at_a_row_but_runs_on_along_a_ray():
         (lambda: Inequality(lambda x: x @ x < 1).project(np.ones(3)), "real numbers"),
         (lambda: Intersection(), "at least one"),
         (lambda: Intersection([BUDGET]), r"write Intersection\(\*sets\)"),
-        (lambda: Intersection(BUDGET, xn.sets.Projection(abs)), "write one Projection"),
-        (lambda: Intersection(BUDGET, Product([xn.sets.Projection(abs)])), "write one Projection"),
         (lambda: Intersection(BUDGET, xn.sets.L1Ball(1)).project(np.ones(4)), "3 columns"),
-        (lambda: Intersection(Simplex(), xn.sets.L1Ball(1)).project(np.ones(5000)), "too large"),
     ],
 )
 def test_bad_input_is_named(build, words):

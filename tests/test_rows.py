@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import extranewton_jax as xn
-from experiments import constrained
+from experiments import constrained, constrained_problems
 from extranewton_jax import Status
 from extranewton_jax.penalties import L1, PiecewiseLinear, Sum
 from extranewton_jax.sets import Ball, Box, Inequality, Intersection, L1Ball, Polyhedron, Simplex
@@ -28,6 +28,10 @@ def distance(x, centre):
         further("logsumexp+ellipsoid+box", "float64"),
         further("polyhedron+l1+hinges", "float32"),
         further("box+l1+deadzone", "float64"),
+        further("simplex+ellipsoid+l1", "float64"),
+        further("linear+ray+polyhedron", "float32"),
+        further("linear+normbound+simplex", "float64"),
+        further("semidefinite+polyhedron", "float64"),
     ],
 )
 def test_random_problems_agree_with_cvxpy(name, dtype):
@@ -36,7 +40,7 @@ def test_random_problems_agree_with_cvxpy(name, dtype):
         end, result, duals = constrained.outcome(name, seed, dtype)
         ends.append(end)
         if result.success and dtype == "float64" and seed % 3 != 1 and "ellipsoid" in name:
-            data, units = constrained.draw(name, seed, dtype)
+            data, units = constrained_problems.draw(name, seed, dtype)
             ours = dict(zip(duals, result.multipliers, strict=True))
             price = ours["ellipsoid"] * units["row"][0] / units["f"]
             assert_allclose(price, np.ravel(duals["ellipsoid"])[0], rtol=1e-2, atol=1e-3)
@@ -46,6 +50,21 @@ def test_random_problems_agree_with_cvxpy(name, dtype):
                 assert_allclose(ours["polyhedron"] * units["row"] / units["f"], y, 1e-2, 1e-2)
     assert not [end for end in ends if end.startswith("FALSE")]
     assert ends.count("solved") >= (36 if dtype == "float64" else 34)
+
+
+@pytest.mark.thorough
+def test_a_steep_slope_at_a_vertex_in_two_unknowns_is_not_taken_for_a_kink():
+    for seed in range(1021, 1036, 3):
+        assert constrained.outcome("ellipsoid+polyhedron+l1", seed, "float64", 2)[0] == "solved"
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "draw",
+    [("linear+distances+box", 2012, "float32", 8), ("ray+polyhedron+box", 2035, "float64", 2)],
+)
+def test_a_run_that_nears_overflow_has_a_true_status(draw):
+    assert not constrained.outcome(*draw)[0].startswith("FALSE")
 
 
 @jax.jit
@@ -178,7 +197,7 @@ def test_many_rows_in_few_unknowns():
 
 
 def test_many_kinks_take_few_factorisations():
-    """The mean is about 33, or 51 if active-set steps go on with more active rows than unknowns."""
+    """The mean is about 35, or over 100 if the first step after an update may leave its face."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(16, 2000, 20))
     y = X @ rng.normal(size=20) + rng.standard_t(2, X.shape[:2])

@@ -132,6 +132,16 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(_in_any_run(flag), maybe, lambda v: v, value)
 
 
+def when_any(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a `change` that does no harm to the runs of a vmap that do not need it.
+
+    They get it whenever another does, which saves selecting each array that it reads or writes.
+    """
+    value = cast_like(value, value)
+    flag = _in_any_run(jnp.asarray(condition))
+    return jax.lax.cond(flag, lambda v: cast_like(change(v), v), lambda v: v, value)
+
+
 @jax.custom_batching.custom_vmap
 def _in_any_run(flag: jax.Array) -> jax.Array:
     return flag
@@ -140,11 +150,6 @@ def _in_any_run(flag: jax.Array) -> jax.Array:
 @_in_any_run.def_vmap
 def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
     return _in_any_run(jnp.any(flags)), False
-
-
-def opaque(tree: T) -> T:
-    """`tree`, with nothing known of its values when the program is compiled."""
-    return jax.lax.optimization_barrier(cast_like(tree, tree))
 
 
 def unfused(compute: Callable[[], T]) -> T:

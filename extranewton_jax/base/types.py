@@ -117,6 +117,7 @@ class Cause(enum.IntEnum):
     RESTARTS = 5
     DERIVATIVE = 6
     NO_POINT = 7
+    UNSOLVED = 8
 
 
 class Counts(NamedTuple):

@@ -8,10 +8,19 @@ from extranewton_jax.base.types import Cause, Status
 
 _KINK = (
     "f seems to have a kink here, as abs, maximum and norm have, and it must be twice "
-    "differentiable. Take that term out of f: pass penalty=xn.penalties.L1(weight) for abs(x), or "
-    "xn.penalties.PiecewiseLinear for abs or maximum of A @ x - b. Smooth any other kink."
+    "differentiable. Take that term out of f: pass penalty=xn.penalties.L1(weight) for abs(x), "
+    "xn.penalties.PiecewiseLinear for abs or maximum of A @ x - b, or xn.penalties.GroupNorm for "
+    "norms. Smooth any other kink."
+)
+_UNSOLVED = (
+    "The inner solver could not finish a step's program. That happens where rows are nearly "
+    "parallel, or the Hessian is too ill conditioned for the dtype, as when an unstable system is "
+    "unrolled: keep its states as unknowns, tied by equalities. For long chains of kinks, raise "
+    "max_steps in a Solver."
 )
 _EXPLAINED = {
+    (Status.STALLED, Cause.UNSOLVED): _UNSOLVED,
+    (Status.MAX_STEPS, Cause.UNSOLVED): _UNSOLVED,
     (Status.STALLED, Cause.KINK): _KINK,
     (Status.MAX_STEPS, Cause.KINK): _KINK,
     (Status.STALLED, Cause.PLATEAU): (

@@ -1,5 +1,6 @@
 """Minimise a function with nothing to tune."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax import subproblem
 from extranewton_jax.base.checks import check_count, is_concrete
 from extranewton_jax.base.closures import constant, hoisted, tangent_of
 from extranewton_jax.base.compiling import compiled, keeping_functions
@@ -36,8 +38,6 @@ from extranewton_jax.methods.objective import Objective
 from extranewton_jax.oracles import Oracle, as_oracle, exact
 from extranewton_jax.penalties import Penalty
 from extranewton_jax.sets import Set
-from extranewton_jax.subproblem import multipliers
-from extranewton_jax.subproblem._multipliers import estimated_multipliers
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 from extranewton_jax.subproblem.solver import Solver
 
@@ -60,6 +60,7 @@ def minimize(
     verbose: bool = False,
     atol: Scalar = 0.0,
     noise: bool | None = None,
+    multipliers: Any = None,
 ) -> MinimizeResult:
     """Minimise a smooth convex function by `auto_extra_newton`, stopping once it has converged.
 
@@ -85,6 +86,8 @@ def minimize(
         atol: Also stop when the estimated gap is under this.
         noise: True or False promises that gradients are noisy or exact. `None` asks the oracle.
             Only that regime of the method is compiled, so this cannot be traced.
+        multipliers: Those of an earlier result, on a set of the same shape, to start from. They
+            save time where problems follow each other closely, and do not change the answer.
 
     Example:
         >>> import jax.numpy as jnp, extranewton_jax as xn
@@ -102,7 +105,8 @@ def minimize(
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     watched = callback is not None or verbose
     watchers = (Static(callback), Static(bool(verbose))) if watched else None
-    result = _minimize(watchers, keeping_functions(method), hide_settings(params), key, max_steps)
+    start = hide_settings(params), hide(multipliers)
+    result = _minimize(watchers, keeping_functions(method), *start, key, max_steps)
     if watched:
         _observers.finish(callback, result.steps)
     return reveal(result)
@@ -118,11 +122,13 @@ def _oracle(f: Any, args: tuple[Any, ...], has_aux: bool) -> Oracle:
 
 @compiled
 def _minimize(
-    watchers: Any, method: Method, params: Params, key: Key, max_steps: Any
+    watchers: Any, method: Method, params: Params, guess: Any, key: Key, max_steps: Any
 ) -> MinimizeResult:
     f = method.objective(Layout.of(params))
     key = key_for(f, key, "key")
-    inputs = method, params, key, max_steps
+    if (guess := reveal(guess)) is not None:
+        guess = subproblem.guessed(f.constraint, f.penalty, f.layout, guess)
+    inputs = method, params, guess, key, max_steps
     solve = hoisted(functools.partial(_iterate, watchers), *inputs)
     fixed: Callable[..., Any] = jax.lax.stop_gradient(solve)
     state, info = fixed(*jax.lax.stop_gradient(inputs))
@@ -134,9 +140,8 @@ def _minimize(
     bound = constant(lambda: _gap_bound(f, x, found))
     # Tracers in a closure would be stale by the time that a lazy rule ran.
     attach: Any = _lazily if is_concrete(solve) else _implicit
-    rows = found.multipliers
-    if gradient is None and (term := Nonsmooth(f.constraint, f.penalty, f.layout)).has_rows:
-        rows = constant(lambda: estimated_multipliers(term, x, f.whole_gradient(x, key)))
+    term = Nonsmooth(f.constraint, f.penalty, f.layout)
+    rows = found.multipliers if term.has_rows else None
     point = x if rows is None else jnp.concatenate([x, rows])
     x, rows = jnp.split(attach(point, method, jax.lax.stop_gradient(params), key), [x.size])
     params = f.layout.unflatten(x)
@@ -144,10 +149,12 @@ def _minimize(
         params = f.oracle.canonical(params)
     value, aux = _value(f, params, key)
     value = _pooled(f, value, found.mean_value)
-    if f.constraint is not None:
+
+    def slope() -> jax.Array:
         whole = f.whole_gradient(x, key)
-        gradient = whole if gradient is None else with_tangent(gradient, whole)
-    normal = multipliers(f.constraint, f.penalty, f.layout, x, gradient, rows)
+        return whole if gradient is None else with_tangent(gradient, whole)
+
+    normal = subproblem.multipliers(term, x, slope, rows)
     ending = choose(error.status == Status.OK.value, Status.MAX_STEPS.value, error.status)
     facts = ending, ending == Status.CONVERGED.value, state.step, info._replace(status=ending)
     return MinimizeResult(
@@ -186,7 +193,7 @@ def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def _iterate(
-    watchers: Any, method: Method, params: Params, key: jax.Array, max_steps: Any
+    watchers: Any, method: Method, params: Params, guess: Any, key: jax.Array, max_steps: Any
 ) -> tuple[Any, ...]:
     method = method.prepared(Layout.of(params))
     f = method.objective(Layout.of(params))
@@ -200,7 +207,7 @@ def _iterate(
             facts = after.step, _value(f, reveal(after.params), key)[0], after.params
             _observers.show(watchers[0], watchers[1].value, go_on(before), *facts)
 
-    state, x = begin(method, f, params)
+    state, x = begin(method, dataclasses.replace(f, multipliers=guess), params)
     return iterate(method, key, (state, Info.none(x)), go_on, observe)
 
 

@@ -11,6 +11,7 @@ from extranewton_jax.base.leaves import is_array
 from extranewton_jax.base.types import State
 from extranewton_jax.methods.auto import migration
 from extranewton_jax.methods.auto.estimate import CARRIES
+from extranewton_jax.methods.plain import CarryWithRows
 
 T = TypeVar("T")
 
@@ -53,6 +54,8 @@ def _filled(template: Any, saved: Any, where: str, known: Any = None) -> Any:
     entries = _entries(saved, where)
     if isinstance(template, CARRIES) and migration.is_old(entries):
         return _migrated(template, entries, where, _progress(*known))
+    if isinstance(template, CarryWithRows):  # Earlier releases kept no multipliers there.
+        entries = {"multipliers": template.multipliers} | entries
     if isinstance(getattr(template, "run", None), State):  # The optax form's parameters are here.
         known = _leaf(template.expected, entries.get("expected"), f"{where}.expected")
     if isinstance(template, State):

@@ -71,13 +71,19 @@ def joined(arrays: Sequence[jax.Array], axis: int = 0) -> jax.Array:
 
     With one among them, an empty slice of the result makes JAX 0.12 miscompile LAPACK's calls.
     """
-    return jnp.concatenate([a for a in arrays if a.shape[axis]] or arrays[:1], axis)
+    parts = [a for a in arrays if a.shape[axis]] or arrays[:1]
+    return jnp.concatenate(parts, axis) if len(parts) > 1 else parts[0]
 
 
 def ratio(top: jax.Array, bottom: jax.Array, otherwise: jax.Array | float = 0.0) -> jax.Array:
     """`top / bottom` where `bottom` is positive, else `otherwise`."""
     positive = bottom > 0
     return choose(positive, top / choose(positive, bottom, 1), otherwise)
+
+
+def clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+    """`jnp.clip`, traced to fewer equations."""
+    return jnp.minimum(jnp.maximum(x, lower), upper)
 
 
 def between(x: jax.Array, y: jax.Array, weight: jax.Array | float) -> jax.Array:

@@ -143,15 +143,15 @@ def begin(method: Method, f: Objective, params: Params) -> tuple[State, jax.Arra
     if method.second_order:
         f.solver.choose(f.oracle, f.layout, f.use)
     given = f.layout.flatten(params)
-    x, status = given, jnp.int32(Status.OK)
+    x, status, valid = given, jnp.int32(Status.OK), f.valid()
     if f.constraint is not None:
         nearest, inner, status = f.constraint.begin_flat(given, f.layout)
-        entered = f.valid() & (status == Status.OK.value)
+        entered = valid & (status == Status.OK.value)
         x = jnp.where(entered, nearest, given)
         f = dataclasses.replace(f, inner=jnp.where(entered, inner, given))
     carry = method.start(f, x)
     status = choose(all_finite(x), status, Status.NON_FINITE.value)
-    status = choose(f.valid() & method.valid(), status, Status.INVALID_INPUT.value)
+    status = choose(valid & method.valid(), status, Status.INVALID_INPUT.value)
     zero, params = jnp.int32(0), with_settings_of(params, f.layout.unflatten(x))
     return State(params, cast_like(carry, carry), zero, status, Counts(*[zero] * 5)), x
 

@@ -33,6 +33,7 @@ class Objective:
     `faithful` is false where the gradients that arrive are not those of the oracle's values.
     `steady` promises that every gradient is of one exact function, and `noisy` that none is.
     `inner` is a point well inside the set, known only at the start of a run.
+    `multipliers` is a guess at those of the rows, and is likewise known only then.
     `live` is false once the run has failed. Its steps are then discarded, but under vmap the other
     runs wait for them, so its solves must not search for what may not exist.
     """
@@ -48,6 +49,7 @@ class Objective:
     steady: bool = False
     live: Any = True
     noisy: bool = False
+    multipliers: jax.Array | None = None
 
     @property
     def use(self) -> Use:
@@ -214,6 +216,12 @@ class Objective:
         return subproblem.solve(
             q, self.constraint, *options, penalty=penalty, repair=repair, multipliers=multipliers
         )
+
+    def first_multipliers(self) -> jax.Array | None:
+        """Those that a run's first solve starts from; `None` if its solves have none."""
+        if self.multipliers is not None:
+            return self.multipliers
+        return subproblem.no_multipliers(self.constraint, self.layout, self.penalty)
 
     def differentiable(self, found: Solution, q: Quadratic) -> Solution:
         """`found`, which minimises `q` but is held constant, with its derivative."""

@@ -33,6 +33,15 @@ class PlainCarry(NamedTuple):
     residual: jax.Array
 
 
+class CarryWithRows(NamedTuple):
+    """The same and the multipliers of the last solve, where the set has rows."""
+
+    iterate: kernel.Iterate
+    slack: jax.Array
+    residual: jax.Array
+    multipliers: jax.Array
+
+
 class Plain(Scheme):
     """The kernel with fixed γ, β0 and p."""
 
@@ -44,8 +53,10 @@ class Plain(Scheme):
 
     ranges = {"gamma": POSITIVE, "beta0": POSITIVE, "p": AT_LEAST_TWO}
 
-    def start(self, f: Objective, x: jax.Array) -> PlainCarry:
-        return PlainCarry(kernel.start(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+    def start(self, f: Objective, x: jax.Array) -> Any:
+        carry = PlainCarry(kernel.start(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+        y = None if f.projects_cheaply else f.first_multipliers()
+        return carry if y is None else CarryWithRows(*carry, y)
 
     def _step_size(self, it: kernel.Iterate) -> jax.Array:
         gamma, beta0 = (jnp.asarray(v, it.root.dtype) for v in (self.gamma, self.beta0))
@@ -65,7 +76,8 @@ class Plain(Scheme):
         x, step = self.query(carry), self._step_size(carry.iterate)
         # An iterative solve need only be accurate beside the error of the Taylor forecast.
         tol = jnp.minimum(1e-3 * ratio(carry.residual, norm(gradient)), 1e-6)
-        solve = functools.partial(f.solve, tol=tol if f.path.iterative else 0.0)
+        y = carry.multipliers if isinstance(carry, CarryWithRows) else None
+        solve = functools.partial(f.solve, tol=tol if f.path.iterative else 0.0, multipliers=y)
         it, solution = kernel.extrapolate(
             carry.iterate, gradient, hessian, step, solve, kernel.FORMS[self.form], self.weights
         )
@@ -85,7 +97,9 @@ class Plain(Scheme):
             finite=all_finite(gradient),
             status=solution.effort.status,
         )
-        return PlainCarry(it, slack, carry.residual), report
+        if y is not None:
+            carry = carry._replace(multipliers=jax.lax.stop_gradient(solution.multipliers))
+        return carry._replace(iterate=it, slack=slack), report
 
     def trial(self, carry: PlainCarry) -> jax.Array:
         return carry.iterate.average
@@ -97,7 +111,7 @@ class Plain(Scheme):
         it, residual = kernel.correct(
             carry.iterate, gradient, step, f.project, p, carry.slack, weights=self.weights
         )
-        return PlainCarry(it, carry.slack, residual), Report(Counts(), step, residual)
+        return carry._replace(iterate=it, residual=residual), Report(Counts(), step, residual)
 
     def answer(self, carry: PlainCarry) -> jax.Array:
         return carry.iterate.average

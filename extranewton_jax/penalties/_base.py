@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 
+from extranewton_jax.base.closures import hoisted
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import Node
-from extranewton_jax.linalg.qp import Priced
+from extranewton_jax.linalg.qp import Map, Priced
 
 
 class Penalty(Node):
@@ -28,10 +29,27 @@ class Penalty(Node):
         """The penalty as rows with a price, or `None` if it is known only by its proximal map."""
         return None
 
+    def prices_flat(self, layout: Layout) -> Priced:
+        """The penalty as it combines with other terms: its rows, or else its proximal map."""
+        if self.is_described and (priced := self.priced_flat(layout)) is not None:
+            return priced
+
+        def prox(z: jax.Array, step: jax.Array) -> jax.Array:
+            return self.prox_flat(z, step if self.separable else step[0], layout)
+
+        like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        block = Map(None, 0, layout.size, hoisted(prox, like, like), 1.0, weighted=self.separable)
+        return Priced.none(layout.size, layout.dtype)._replace(blocks=(block,))
+
     @property
     def is_described(self) -> bool:
-        """Whether `priced_flat` holds, by which it combines with other terms."""
+        """Whether `priced_flat` holds."""
         return False
+
+    @property
+    def has_cheap_prox(self) -> bool:
+        """Whether `prox_flat` costs little beside an inner solve."""
+        return True
 
     def scaled(self, factor: Any) -> "Penalty":
         """This penalty times a positive number, which may be traced."""
@@ -63,9 +81,14 @@ class _Scaled(Penalty):
     def priced_flat(self, layout: Layout) -> Priced | None:
         if (priced := self.penalty.priced_flat(layout)) is None:
             return None
+        unknowns, ends = priced.unknowns.times(self.factor), priced.ends.times(self.factor)
         return Priced(
-            priced.unknowns.times(self.factor), priced.rows, priced.ends.times(self.factor)
+            unknowns, priced.rows, ends, tuple(b.times(self.factor) for b in priced.blocks)
         )
+
+    @property
+    def has_cheap_prox(self) -> bool:
+        return self.penalty.has_cheap_prox
 
     @property
     def is_described(self) -> bool:

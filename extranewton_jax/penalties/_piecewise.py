@@ -9,7 +9,7 @@ import numpy as np
 from extranewton_jax.base.checks import NON_NEGATIVE, is_concrete
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg import qp
-from extranewton_jax.linalg.qp.projection import project
+from extranewton_jax.linalg.qp.multipliers.projection import project
 from extranewton_jax.linalg.vectors import joined
 from extranewton_jax.penalties._base import Penalty
 from extranewton_jax.sets._box import encloses
@@ -27,22 +27,26 @@ class Piecewise(Penalty):
         # A new proximal map makes a new penalty, of which a parent's rows are not true.
         return type(self).prox_flat is Piecewise.prox_flat
 
+    @property
+    def has_cheap_prox(self) -> bool:
+        return self.separable or not self.is_described
+
     def value_flat(self, x: jax.Array, layout: Layout) -> jax.Array:
-        unknowns, rows, ends = self.priced_flat(layout)
+        unknowns, rows, ends, _ = self.priced_flat(layout)
         return unknowns.value(x) + ends.value(rows @ x)
 
     def change_flat(self, x: jax.Array, y: jax.Array, layout: Layout) -> jax.Array:
-        unknowns, rows, ends = self.priced_flat(layout)
+        unknowns, rows, ends, _ = self.priced_flat(layout)
         return unknowns.change(x, y - x) + ends.change(rows @ x, rows @ (y - x))
 
     def prox_flat(self, z: jax.Array, step: jax.Array, layout: Layout) -> jax.Array:
         priced = self.priced_flat(layout)
-        if not len(priced.rows):
+        if not (len(priced.rows) or priced.blocks):
             return priced.unknowns.prox(z, step)[0]
         return project(qp.Term.of(None, priced), z, jnp.ones_like(z) / step)[0]
 
     def valid(self, layout: Layout) -> Any:
-        unknowns, rows, ends = self.priced_flat(layout)
+        unknowns, rows, ends, _ = self.priced_flat(layout)
         holds = [
             encloses(e.lower, e.upper) & NON_NEGATIVE.holds(e.below) & NON_NEGATIVE.holds(e.above)
             for e in (unknowns, ends)
@@ -97,8 +101,8 @@ class PiecewiseLinear(Piecewise):
         ends = qp.Ends.of(*entries)
         if self.A is None:
             return qp.Priced.of_unknowns(ends)
-        none = qp.Ends(*[jnp.zeros((0, layout.size), layout.dtype)] * 4)
-        return qp.Priced(none, matrix_for(self.A, layout), ends)
+        none = qp.Priced.none(layout.size, layout.dtype)
+        return none._replace(rows=matrix_for(self.A, layout), ends=ends)
 
     @property
     def separable(self) -> bool:
@@ -115,7 +119,7 @@ def _price(name: str, price: Any, rows: int | None) -> Any:
 
 
 class Sum(Piecewise):
-    """The sum of `penalties`, each of which is an `L1`, a `PiecewiseLinear` or a `Sum`."""
+    """The sum of `penalties`."""
 
     penalties: tuple[Penalty, ...]
 
@@ -127,18 +131,23 @@ class Sum(Piecewise):
             if not isinstance(member, Penalty):
                 hint = "; write Sum(*penalties)" * isinstance(member, list | tuple)
                 raise TypeError(f"penalties[{number}] must be a penalty, got {name}{hint}")
-            if not member.is_described:
-                raise ValueError(
-                    f"penalties[{number}], a {name}, is known only by its proximal map, and those "
-                    "do not add. State it as a PiecewiseLinear, or write one Prox for the whole sum"
-                )
         self.penalties = penalties
 
     def priced_flat(self, layout: Layout) -> qp.Priced:
-        parts: list[Any] = [member.priced_flat(layout) for member in self.penalties]
-        unknowns, rows, ends = zip(*parts, strict=True)
-        return qp.Priced(qp.Ends.added(unknowns), joined(rows), qp.Ends.side_by_side(ends))
+        parts = [member.prices_flat(layout) for member in self.penalties]
+        unknowns, rows, ends, blocks = zip(*parts, strict=True)
+        ends = qp.Ends.side_by_side(ends)
+        return qp.Priced(qp.Ends.added(unknowns), joined(rows), ends, sum(blocks, ()))
+
+    def value_flat(self, x: jax.Array, layout: Layout) -> jax.Array:
+        return jnp.asarray(sum(member.value_flat(x, layout) for member in self.penalties))
+
+    def change_flat(self, x: jax.Array, y: jax.Array, layout: Layout) -> jax.Array:
+        return jnp.asarray(sum(member.change_flat(x, y, layout) for member in self.penalties))
+
+    def valid(self, layout: Layout) -> Any:
+        return jnp.all(jnp.array([member.valid(layout) for member in self.penalties]))
 
     @property
     def separable(self) -> bool:
-        return all(member.separable for member in self.penalties)
+        return all(member.separable and member.is_described for member in self.penalties)

@@ -10,7 +10,9 @@ from extranewton_jax.sets._box import Box
 from extranewton_jax.sets._composed import Product, Projection
 from extranewton_jax.sets._inequality import Inequality
 from extranewton_jax.sets._intersection import Intersection
+from extranewton_jax.sets._norm_bound import NormBound
 from extranewton_jax.sets._polyhedron import Polyhedron
+from extranewton_jax.sets._semidefinite import PositiveSemidefinite
 from extranewton_jax.sets._simplex import L1Ball, Simplex
 
 __all__ = [
@@ -19,7 +21,9 @@ __all__ = [
     "Inequality",
     "Intersection",
     "L1Ball",
+    "NormBound",
     "Polyhedron",
+    "PositiveSemidefinite",
     "Product",
     "Projection",
     "Set",

@@ -51,7 +51,8 @@ class Ball(Set):
         fn = Partial(
             _squared_share, self.center_flat(layout), jnp.asarray(self.radius, layout.dtype)
         )
-        return Inequalities.of_curve(fn, jnp.ones(1, layout.dtype), layout.size)
+        curved = ((fn, jnp.ones(1, layout.dtype)),)
+        return Inequalities.none(layout.size, layout.dtype)._replace(curved=curved)
 
     def metric_flat(
         self, diagonal: jax.Array, x: jax.Array, gradient: jax.Array, layout: Layout

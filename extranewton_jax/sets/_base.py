@@ -5,18 +5,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from extranewton_jax.base.closures import hoisted
 from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import Node
 from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.base.types import Params, Status
-from extranewton_jax.linalg.qp import Inequalities, Term, lengths
+from extranewton_jax.linalg.qp import Inequalities, Map, Term, lengths
 
 _SHORTCUTS = (
     "enter_flat",
     "begin_flat",
     "along_flat",
+    "ray_flat",
     "inequalities_flat",
+    "limits_flat",
     "metric_flat",
     "project_in_metric",
 )
@@ -65,13 +68,24 @@ class Set(Node):
         """A point of the set at or near x + step, cheaply, for `x` in the set."""
         return self.project_flat(x + step, layout)
 
+    def ray_flat(
+        self, x: jax.Array, step: jax.Array, error: jax.Array, layout: Layout
+    ) -> jax.Array:
+        """`along_flat`, for a step that is known only to within `error`."""
+        return self.along_flat(x, step, layout)
+
     def inequalities_flat(self, layout: Layout) -> Inequalities | None:
         """The set as bounds and rows, or `None` if it is known only by its projection."""
         return None
 
+    def limits_flat(self, layout: Layout) -> Inequalities:
+        """The set as it combines with other terms: its inequalities, or else its projection."""
+        limits = self.inequalities_flat(layout)
+        return by_projection(self, layout) if limits is None else limits
+
     @property
     def is_described(self) -> bool:
-        """Whether there are `inequalities_flat`, by which it combines with other terms."""
+        """Whether there are `inequalities_flat`."""
         return type(self).inequalities_flat is not Set.inequalities_flat
 
     def length_flat(self, x: jax.Array, layout: Layout) -> jax.Array:
@@ -79,8 +93,6 @@ class Set(Node):
         limits = self.inequalities_flat(layout)
         if limits is None or self.projects_cheaply and not len(limits.rows):
             return jnp.zeros_like(x)
-        if limits.absolute is not None:  # Its magnitudes are all that counts here.
-            limits = limits._replace(rows=limits.rows + limits.absolute, absolute=None)
         return lengths(Term.of(limits, None), x)
 
     def metric_flat(
@@ -109,6 +121,19 @@ class Set(Node):
     def separable(self) -> bool:
         """Whether the projection acts on each coordinate alone."""
         return False
+
+
+def by_projection(region: Set, layout: Layout, **known: Any) -> Inequalities:
+    """The set as one block, with what is `known` of that `Map`."""
+
+    def prox(z: jax.Array, step: jax.Array) -> jax.Array:
+        if known.get("weighted"):
+            return region.project_in_metric(z, 1 / step, layout)
+        return region.project_flat(z, layout)
+
+    like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    block = Map(None, 0, layout.size, hoisted(prox, like, like), **known)
+    return Inequalities.none(layout.size, layout.dtype)._replace(blocks=(block,))
 
 
 def is_factor(node: Any) -> bool:

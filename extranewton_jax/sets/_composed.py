@@ -112,15 +112,21 @@ class Product(Set):
     def along_flat(self, x: jax.Array, step: jax.Array, layout: Layout) -> jax.Array:
         return self._by_parts("along_flat", layout, x, step)
 
+    def ray_flat(
+        self, x: jax.Array, step: jax.Array, error: jax.Array, layout: Layout
+    ) -> jax.Array:
+        return self._by_parts("ray_flat", layout, x, step, error)
+
     def inequalities_flat(self, layout: Layout) -> Inequalities | None:
-        if not self.is_described:
-            return None
-        parts: list[Inequalities] = []
+        return self.limits_flat(layout) if self.is_described else None
+
+    def limits_flat(self, layout: Layout) -> Inequalities:
+        parts, x = [], jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         for factor, at, part in self._parts(layout):
-            limits, x = factor.inequalities_flat(part), jnp.zeros(layout.size, layout.dtype)
-            assert limits is not None
+            limits = factor.limits_flat(part)
             curved = ((hoisted(_on_slice(fn, at), x), upper) for fn, upper in limits.curved)
-            parts.append(limits._replace(curved=tuple(curved)))
+            blocks = (block.shifted(at.start) for block in limits.blocks)
+            parts.append(limits._replace(curved=tuple(curved), blocks=tuple(blocks)))
         lower = jnp.concatenate([part.lower for part in parts])
         upper = jnp.concatenate([part.upper for part in parts])
         return Inequalities.stacked(parts, lower, upper, lambda blocks: block_diag(*blocks))

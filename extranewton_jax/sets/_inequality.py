@@ -66,7 +66,7 @@ class Inequality(Rows):
             lambda x: self._values(x, layout).ravel(), jnp.zeros(layout.size, layout.dtype)
         )
         upper = jnp.broadcast_to(jnp.asarray(self.upper, layout.dtype), self.shape(layout) or (1,))
-        return qp.Inequalities.of_curve(fn, upper, layout.size)
+        return qp.Inequalities.none(layout.size, layout.dtype)._replace(curved=((fn, upper),))
 
     def valid(self, layout: Layout) -> Any:
         return jnp.all(jnp.asarray(self.upper) > -jnp.inf)

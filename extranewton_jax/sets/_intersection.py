@@ -13,7 +13,7 @@ from extranewton_jax.sets._rows import Rows
 
 
 class Intersection(Rows):
-    """The points that lie in all of `sets`, each of which is built in, or a `Product` of such.
+    """The points that lie in all of `sets`.
 
     `result.multipliers` is then a tuple, with those of each set in this order.
 
@@ -33,16 +33,10 @@ class Intersection(Rows):
             if not isinstance(member, Set):
                 hint = "; write Intersection(*sets)" * isinstance(member, list | tuple)
                 raise TypeError(f"sets[{number}] must be a set, got {type(member).__name__}{hint}")
-            if not member.is_described:
-                raise ValueError(
-                    f"sets[{number}], a {type(member).__name__}, is known only by its projection, "
-                    "and projections do not combine. State it as a Polyhedron or an Inequality, "
-                    "or write one Projection onto the whole intersection"
-                )
         self.sets = sets
 
     def inequalities_flat(self, layout: Layout) -> qp.Inequalities:
-        parts: list[Any] = [member.inequalities_flat(layout) for member in self.sets]
+        parts: list[Any] = [member.limits_flat(layout) for member in self.sets]
         lower = jnp.max(jnp.stack([part.lower for part in parts]), axis=0)
         upper = jnp.min(jnp.stack([part.upper for part in parts]), axis=0)
         touching = lower - upper <= qp.leeway(layout.dtype) * jnp.abs(upper)

@@ -14,7 +14,8 @@ class Polyhedron(Rows):
     """The points with lower ≤ A x ≤ upper, where x is the parameters' leaves as one vector.
 
     Equal ends make an equality. Rows may be redundant, and the set may be unbounded or empty.
-    A is held dense, and is refused if it has more than 25 million entries, zeros included.
+    A is held dense. It is refused if it would not fit in memory, or if it is given in a sparse
+    format and has more than 25 million entries, zeros included.
 
     Attributes:
         A: A matrix, dense or sparse. A vector is one row.

@@ -13,9 +13,11 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings, reveal
 from extranewton_jax.base.types import Params, Status
 from extranewton_jax.linalg import qp
-from extranewton_jax.linalg.qp.projection import entered, project
+from extranewton_jax.linalg.qp.multipliers.projection import entered, project
 from extranewton_jax.sets._base import Set
 from extranewton_jax.sets._box import encloses, or_infinite
+
+_MOST_SPARSE_ENTRIES = 25_000_000  # past which dense algebra would take minutes for each solve
 
 
 class Rows(Set):
@@ -56,7 +58,12 @@ class Rows(Set):
         return nearest, inner, status == Status.OK.value
 
     def along_flat(self, x: jax.Array, step: jax.Array, layout: Layout) -> jax.Array:
-        return qp.along(self._term(layout), x, step)
+        return qp.along(self.limits_flat(layout), x, step)
+
+    def ray_flat(
+        self, x: jax.Array, step: jax.Array, error: jax.Array, layout: Layout
+    ) -> jax.Array:
+        return qp.along(self.limits_flat(layout), x, step, error)
 
     @property
     def projects_cheaply(self) -> bool:
@@ -77,12 +84,18 @@ def _begin(constraint: Rows, params: Params) -> jax.Array:
 def read_matrix(A: Any) -> Any:
     """`A` as a dense matrix. Its size is checked first, since a sparse one may be vast."""
     if not is_sparse(A):
-        A = _numbers("A", A)
+        A = read_numbers("A", A)
     if len(A.shape) not in (1, 2):
         raise ValueError(f"A must be a matrix, got shape {A.shape}")
     rows, unknowns = (1, *A.shape)[-2:]
-    qp.check_size("A", rows, unknowns)
-    A = _numbers("A", A)
+    if is_sparse(A) and rows * unknowns > _MOST_SPARSE_ENTRIES:
+        raise ValueError(
+            f"A is too large, with {rows:,} rows in {unknowns:,} unknowns: rows are held dense, "
+            f"and a sparse A may have {_MOST_SPARSE_ENTRIES:,} entries in all, zeros included. "
+            "State bounds as a Box, and a price on each unknown with A=None; those have no limit"
+        )
+    qp.check_size("A", rows, unknowns, jax.dtypes.canonicalize_dtype(A.dtype))
+    A = read_numbers("A", A)
     check_finite("A", A)
     return A.reshape(rows, unknowns)
 
@@ -96,7 +109,7 @@ def matrix_for(A: Any, layout: Layout) -> jax.Array:
 
 def read_entries(name: str, values: Any, rows: int | None) -> Any:
     """A number, or one for each of the rows, whose count may not be known yet."""
-    values = _numbers(name, values)
+    values = read_numbers(name, values)
     if values.ndim > 1 or rows is not None and values.shape not in ((), (1,), (rows,)):
         count = "row" if rows is None else f"of the {rows} rows of A"
         raise ValueError(
@@ -106,6 +119,22 @@ def read_entries(name: str, values: Any, rows: int | None) -> Any:
         hint = "; write a missing end as None or as an infinity" * (name in ("lower", "upper"))
         raise ValueError(f"{name} holds a NaN{hint}")
     return values
+
+
+def read_center(center: Any, rows: int | None) -> Any:
+    """A finite number, or one for each row. `None` is 0."""
+    center = read_entries("center", 0.0 if center is None else center, rows)
+    check_finite("center", center)
+    return center
+
+
+def for_rows(values: Any, rows: int, layout: Layout) -> jax.Array:
+    """The result of `read_entries`, with an entry for each row and in the parameters' dtype."""
+    if np.shape(values) not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"there are {rows} rows, but {np.size(values)} numbers were given for them"
+        )
+    return jnp.broadcast_to(jnp.asarray(values, layout.dtype), (rows,))
 
 
 def read_ends(lower: Any, upper: Any, rows: int | None) -> tuple[Any, Any]:
@@ -126,7 +155,7 @@ def read_ends(lower: Any, upper: Any, rows: int | None) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _numbers(name: str, values: Any) -> Any:
+def read_numbers(name: str, values: Any) -> Any:
     """`values` as an array of real numbers, in floating point unless JAX already holds it."""
     array = as_array(name, values)
     if array.dtype.kind not in REAL_KINDS:

@@ -9,7 +9,7 @@ from extranewton_jax.base.checks import POSITIVE
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Scalar
 from extranewton_jax.linalg.qp import Inequalities
-from extranewton_jax.sets._base import Set
+from extranewton_jax.sets._base import Set, by_projection
 
 
 class Simplex(Set):
@@ -68,12 +68,10 @@ class L1Ball(Set):
         return nearest, nearest / 2, True
 
     def inequalities_flat(self, layout: Layout) -> Inequalities | None:
-        row, radius = (
-            jnp.ones((1, layout.size), layout.dtype),
-            jnp.full(1, self.radius, layout.dtype),
-        )
-        far = jnp.inf * row[0]
-        return Inequalities(-far, far, 0 * row, -far[:1], radius, row)
+        return by_projection(self, layout, weighted=True, polyhedral=True)
+
+    def length_flat(self, x: jax.Array, layout: Layout) -> jax.Array:
+        return jnp.full_like(x, jnp.asarray(self.radius, x.dtype) / x.size)
 
     def metric_flat(
         self, diagonal: jax.Array, x: jax.Array, gradient: jax.Array, layout: Layout

@@ -1,4 +1,4 @@
-"""Minimise a regularised quadratic over a convex set, in jitted code."""
+"""Minimise a regularised quadratic over a convex set, by the inner solver that suits it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,16 +13,17 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
+from extranewton_jax.linalg.qp.ball import solve_on_ball
+from extranewton_jax.linalg.qp.projected.box import solve_on_box
+from extranewton_jax.linalg.qp.projected.faces import solve_by_prox
+from extranewton_jax.linalg.qp.projected.working_set import solve_on_working_set
+from extranewton_jax.linalg.qp.quadratic import Quadratic, Solution, Start, spent
 from extranewton_jax.linalg.vectors import norm, probe
 from extranewton_jax.penalties import Penalty
 from extranewton_jax.sets import Ball, Set
-from extranewton_jax.subproblem._ball import solve_on_ball
-from extranewton_jax.subproblem._multipliers import multipliers, no_multipliers
+from extranewton_jax.subproblem._multipliers import guessed, multipliers, no_multipliers
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth, check_combination
-from extranewton_jax.subproblem._projected import solve_by_prox
-from extranewton_jax.subproblem._quadratic import Quadratic, Solution, Start, spent
 from extranewton_jax.subproblem._rows import descending, solve_with_rows
-from extranewton_jax.subproblem._working_set import solve_on_working_set
 from extranewton_jax.subproblem.derivative import differentiable
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Solution",
     "check_combination",
     "convexified",
+    "guessed",
     "is_negative",
     "multipliers",
     "no_multipliers",
@@ -133,7 +135,7 @@ def _formed_if_needed(q: Quadratic, term: Nonsmooth) -> tuple[Quadratic, int]:
     """`q`, with a dense Hessian if its rows make that the cheaper; and the products that took."""
     if isinstance(q.curvature, Dense) or not term.has_rows:
         return q, 0
-    held = qp.held_for(term.rows().row_count, q.curvature, q.center.size, None, q.center)
+    held = qp.held_for(term.rows(), q.curvature, q.center)
     return q._replace(curvature=held), q.center.size * isinstance(held, Dense)
 
 
@@ -145,13 +147,14 @@ def _solver(h: Curvature, term: Nonsmooth, repair: bool) -> Callable[..., Soluti
         return solve_with_rows
     # Woodbury's formula is not accurate at the tiny shifts that come with no repair.
     if type(term.constraint) is Ball and isinstance(h, (Dense, LowRank) if repair else Dense):
-        return solve_on_ball
+        return _solve_on_ball
     if isinstance(h, Operator) and h.among and term.separable and term.is_described:
         return solve_on_working_set
-    # Bounds, kinks and a simplex are rows too, which take a singular dense Hessian far better.
-    lifted = (limits := term.limits()) is not None and limits.absolute is not None
-    flat = term.is_polyhedral and not lifted
-    return solve_with_rows if flat and isinstance(h, Dense) else solve_by_prox
+    if not (isinstance(h, Dense) and term.suits_multipliers):
+        return solve_by_prox
+    # With `repair` the shift is a method's own step size. Without, the Hessian may be singular or
+    # indefinite, which the method of multipliers takes far better.
+    return solve_on_box if repair and term.penalty is None and term.separable else solve_with_rows
 
 
 def _dispatch(
@@ -162,9 +165,22 @@ def _dispatch(
     found = solver(q, term, start, tol, max_steps)
     if repair and solver is solve_with_rows:
         found = descending(q, term, found)
+    if found.multipliers is None:
+        found = found._replace(
+            multipliers=no_multipliers(term.constraint, term.layout, term.penalty)
+        )
     if found.image is None:
         found, products = found._replace(image=q.curvature.apply(found.x - q.center)), products + 1
     return found._replace(effort=found.effort.plus(spent(0, 0, products)))
+
+
+def _solve_on_ball(
+    q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any
+) -> Solution:
+    ball, layout = term.constraint, term.layout
+    assert isinstance(ball, Ball)
+    shape = ball.center_flat(layout), jnp.asarray(ball.radius, layout.dtype)
+    return solve_on_ball(q, *shape, lambda x: ball.project_flat(x, layout), start.x)
 
 
 def _solve_freely(

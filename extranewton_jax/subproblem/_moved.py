@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg.qp import Ends
 from extranewton_jax.sets import Ball, L1Ball, Simplex
-from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 
 
 class Unmoved(NamedTuple):
     """A term known only by its proximal map, whose steps must be from zero."""
 
-    term: Nonsmooth
+    term: Any
     origin: jax.Array
 
     def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
@@ -47,7 +46,7 @@ class MovedEnds(NamedTuple):
         return self.ends.seen_from(self.origin).capped(0 * s).change(s, t - s)
 
     def point(self, s: jax.Array) -> jax.Array:
-        return self.ends.placed(self.origin, s)
+        return jnp.clip(self.ends.placed(self.origin, s), *self.ends.limits())
 
 
 class MovedSet(NamedTuple):
@@ -65,13 +64,3 @@ class MovedSet(NamedTuple):
 
     def point(self, s: jax.Array) -> jax.Array:
         return self.origin + s
-
-
-def seen_from(center: jax.Array, term: Nonsmooth) -> MovedEnds | MovedSet | Unmoved:
-    """`term`, moved to `center` where its projection is known well enough for that."""
-    if term.separable and term.is_described:
-        return MovedEnds(term.rows().ends, center)
-    constraint: Any = term.constraint
-    if type(constraint) in (Ball, L1Ball, Simplex):  # A subclass may project in its own way.
-        return MovedSet(constraint, term.layout, center)
-    return Unmoved(term, jnp.zeros_like(center))

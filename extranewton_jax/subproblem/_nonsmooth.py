@@ -8,30 +8,19 @@ import jax.numpy as jnp
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import Node, static
 from extranewton_jax.linalg import qp
-from extranewton_jax.linalg.qp.projection import project
+from extranewton_jax.linalg.qp.multipliers.projection import project
 from extranewton_jax.penalties import Penalty
-from extranewton_jax.sets import Set
+from extranewton_jax.sets import Ball, L1Ball, Set, Simplex
+from extranewton_jax.subproblem._moved import MovedEnds, MovedSet, Unmoved
 
 
 def check_combination(constraint: Set | None, penalty: Any) -> None:
-    """Raise unless `penalty` is a penalty or `None`, and can be used with `constraint`."""
-    if penalty is None:
-        return
-    if not isinstance(penalty, Penalty):
+    """Raise unless `penalty` is a penalty or `None`. Any penalty combines with any set."""
+    if not isinstance(penalty, Penalty | None):
         raise TypeError(
             f"penalty must be a penalty or None, got {type(penalty).__name__}; "
             "write penalties.L1(weight) or penalties.Prox(value_fn, prox_fn)"
         )
-    if constraint is None or constraint.separable and penalty.separable:
-        return
-    for part in (constraint, penalty):
-        if not part.is_described:
-            raise ValueError(
-                f"the penalty {type(penalty).__name__} with the constraint "
-                f"{type(constraint).__name__} is not supported: the {type(part).__name__} is known "
-                "only by its own map, and such maps do not combine. Put both into the prox_fn of "
-                "one penalties.Prox, or state them with the built-in sets and penalties"
-            )
 
 
 class Nonsmooth(Node):
@@ -53,31 +42,46 @@ class Nonsmooth(Node):
 
     @property
     def is_described(self) -> bool:
-        """Whether it can be written as `rows`."""
+        """Whether neither part is known by its own map alone."""
         parts = [part for part in (self.constraint, self.penalty) if part is not None]
         return bool(parts) and all(part.is_described for part in parts)
 
     @property
     def has_rows(self) -> bool:
         """Whether its proximal map is itself a quadratic program."""
-        lone_set = self.penalty is None and (
-            self.constraint is None or self.constraint.projects_cheaply
+        if self.penalty is None:
+            return self.constraint is not None and not self.constraint.projects_cheaply
+        return (
+            not self.separable if self.constraint is not None else not self.penalty.has_cheap_prox
         )
-        return self.is_described and not self.separable and not lone_set
+
+    @property
+    def suits_multipliers(self) -> bool:
+        """Whether the method of multipliers takes it, at least with a dense Hessian.
+
+        A cheap set that is curved, or known by its projection, is better left to that projection.
+        """
+        if self.has_rows or not self.is_described:
+            return self.has_rows
+        limits = self.limits()
+        return limits is None or not (limits.curved or limits.blocks)
 
     def limits(self) -> qp.Inequalities | None:
         """Those of the set."""
-        return None if self.constraint is None else self.constraint.inequalities_flat(self.layout)
+        return None if self.constraint is None else self.constraint.limits_flat(self.layout)
 
     def rows(self) -> qp.Term:
-        """The term as rows with a price, if it `is_described`."""
-        priced = None if self.penalty is None else self.penalty.priced_flat(self.layout)
+        """The term as rows with a price."""
+        priced = None if self.penalty is None else self.penalty.prices_flat(self.layout)
         return qp.Term.of(self.limits(), priced)
 
     @property
     def is_polyhedral(self) -> bool:
-        """Whether it is described, and no row is curved."""
-        return self.is_described and not ((limits := self.limits()) and limits.curved)
+        """Whether it is known to have flat faces only."""
+        if not self.is_described:
+            return False
+        rows = self.rows()
+        return not rows.curved and all(isinstance(b, qp.Map) and b.polyhedral for b in rows.blocks)
 
     def metric(self, diagonal: jax.Array, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """A metric that `prox` can work in, close to a Hessian's `diagonal` at `x`."""
@@ -86,6 +90,15 @@ class Nonsmooth(Node):
         if self.constraint is not None:
             return self.constraint.metric_flat(diagonal, x, gradient, self.layout)
         return diagonal if self.separable else jnp.full_like(diagonal, jnp.max(diagonal))
+
+    def seen_from(self, center: jax.Array) -> MovedEnds | MovedSet | Unmoved:
+        """The term, moved to `center` where its projection is known well enough for that."""
+        if self.separable and self.is_described:
+            return MovedEnds(self.rows().unknowns, center)
+        constraint: Any = self.constraint
+        if type(constraint) in (Ball, L1Ball, Simplex):  # A subclass may project in its own way.
+            return MovedSet(constraint, self.layout, center)
+        return Unmoved(self, jnp.zeros_like(center))
 
     def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
         """The y with the least term(y) + Σ metric (y − z)²/2."""

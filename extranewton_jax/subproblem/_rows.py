@@ -1,4 +1,4 @@
-"""A quadratic plus rows with a price, as `linalg.qp` solves it."""
+"""A quadratic plus rows with a price, as the method of multipliers solves it."""
 
 import dataclasses
 from typing import Any
@@ -10,9 +10,8 @@ from extranewton_jax.base.control import when
 from extranewton_jax.base.types import Status
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
-from extranewton_jax.linalg.vectors import norm
+from extranewton_jax.linalg.qp.quadratic import Quadratic, Solution, Start, spent
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
-from extranewton_jax.subproblem._quadratic import Quadratic, Solution, Start, spent
 
 _LIFT = 1e-3  # of the diagonal: the concavity reported where only its presence is known
 
@@ -36,8 +35,14 @@ def solve_with_rows(
     concavity = jnp.where(answer.concave, size, jnp.zeros((), q.center.dtype))
     effort = spent(answer.steps, answer.steps, answer.products, concavity)
     effort = effort._replace(status=jnp.where(answer.bent, jnp.int32(Status.NONCONVEX), 0))
-    facts = answer.converged, norm(answer.residual), effort, None, answer.residual
-    return Solution(answer.x, *facts, answer.multipliers if term.has_rows else None, answer.gap)
+    facts = answer.converged, jnp.sum(jnp.abs(answer.residual)), effort, None, answer.residual
+    return Solution(
+        answer.x,
+        *facts,
+        answer.multipliers if answer.multipliers.size else None,
+        answer.gap,
+        answer.inside,
+    )
 
 
 def descending(q: Quadratic, term: Nonsmooth, found: Solution) -> Solution:

@@ -17,9 +17,9 @@ from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.cg import conjugate_gradients
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator
+from extranewton_jax.linalg.qp.quadratic import Quadratic, Solution
 from extranewton_jax.linalg.vectors import Linear, as_matrix, norm
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
-from extranewton_jax.subproblem._quadratic import Quadratic, Solution
 from extranewton_jax.subproblem._rows import shifted
 
 _ACCURACY = 0.75  # of conjugate gradients, as a power of eps
@@ -128,7 +128,7 @@ def differentiable(found: Solution, q: Quadratic, term: Nonsmooth, defined: Any)
     product = Partial(jnp.matmul, matrix) if matrix is not None else hoisted(hessian.apply, x)
     most = hessian.max_steps if isinstance(hessian, Operator) else Operator.max_steps
     # Only a user's own function can close over tracers.
-    own = not term.absent and not term.is_described
+    own = not (term.absent or term.is_described or term.has_rows)
     prox = hoisted(term.prox, x, x) if own else None
     rows = term.rows() if term.has_rows else None
     parts = _Parts(

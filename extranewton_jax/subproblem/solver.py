@@ -1,13 +1,12 @@
 """How Hessians are held and their quadratics solved."""
 
-import os
-import pathlib
 from collections.abc import Callable
 
 import jax
 
 from extranewton_jax.base.checks import NON_NEGATIVE, check_choice, check_count
 from extranewton_jax.base.layout import Layout
+from extranewton_jax.base.memory import check_memory
 from extranewton_jax.base.pytree import Node, as_pytree, static
 from extranewton_jax.base.types import Params, Path, Scalar, Use
 from extranewton_jax.oracles import Oracle
@@ -59,29 +58,11 @@ class Solver(Node):
             raise ValueError(f"solver={path!r} does not suit this oracle, which offers {offered}")
         if Path(path).has_matrix:
             needed = _MATRICES_ALIVE * layout.size**2 * layout.dtype.itemsize
-            if needed > 2**28 and needed > _memory():
-                raise ValueError(
-                    f"a dense Hessian of {layout.size:,} unknowns needs about "
-                    f"{needed / 2**30:,.0f} GiB of memory with its work space, and there are "
-                    f'{_memory() / 2**30:,.0f} GiB; use solver="matrix_free"'
-                )
+            what = f"a dense Hessian of {layout.size:,} unknowns"
+            check_memory(needed, what, 'use solver="matrix_free"')
         return Path(path)
 
 
 def as_solver(solver: Solver | str) -> Solver:
     """A `Solver` as it is, or the one with this path."""
     return solver if isinstance(solver, Solver) else Solver(solver)
-
-
-def _memory() -> float:
-    """Bytes on the accelerator, or else on the host or in its container."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"]
-    total = (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 2**34
-    )
-    try:
-        return min(total, int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total

@@ -1,33 +1,31 @@
-"""Minimise a quadratic plus rows with a price.
+"""The inner solvers: each minimises a convex quadratic plus a set and a penalty.
 
-A row has two ends, and a price for each unit by which it passes either. An infinite price is a
-constraint, and an unknown is a row too. So a box, a polyhedron, an l1 norm and a hinge are alike.
+    `projected`    projected Newton, for a term with a cheap proximal map
+    `ball`         the secular equation, for a lone ball
+    `multipliers`  the proximal method of multipliers, for all else
 
-    `_ends`        that piecewise linear function of each row
-    `_term`        a set and a penalty as rows, some of which may be curved
-    `_program`     one quadratic program, with its scales and tolerances
-    `_kkt`         its linear system
-    `_interior`    the interior-point method, which finds the optimal face from anywhere
-    `_polish`      Newton's step on a face, which makes bounds and kinks exact and checks them
-    `_solve`       when each of those two runs
-    `_curved`      curved rows, linearised again until they hold
-    `_entry`       a first point of the set, or Farkas's certificate that there is none
-    `_derivative`  how the minimiser and its multipliers move with the data
+They share the `quadratic`, and a `term` that is made of two things. A row has two `ends`, and a
+price for each unit by which it passes either; an infinite price is a constraint, and an unknown is
+a row too. `blocks` are norms of groups of rows, and proximal maps. `moves` need no solve.
 """
 
-from extranewton_jax.linalg.qp._curved import minimise
-from extranewton_jax.linalg.qp._derivative import as_kkt_point
-from extranewton_jax.linalg.qp._ends import Ends
-from extranewton_jax.linalg.qp._entry import along
-from extranewton_jax.linalg.qp._kkt import held_for
-from extranewton_jax.linalg.qp._program import leeway, lengths, metric
-from extranewton_jax.linalg.qp._solve import Answer
-from extranewton_jax.linalg.qp._term import Inequalities, Priced, Term, check_size
+from extranewton_jax.linalg.qp.blocks import Block, Map, Norms
+from extranewton_jax.linalg.qp.ends import Ends
+from extranewton_jax.linalg.qp.moves import along
+from extranewton_jax.linalg.qp.multipliers.derivative import as_kkt_point, tangent_space
+from extranewton_jax.linalg.qp.multipliers.method import Answer, minimise
+from extranewton_jax.linalg.qp.multipliers.newton import held_for
+from extranewton_jax.linalg.qp.multipliers.residuals import leeway
+from extranewton_jax.linalg.qp.multipliers.scales import lengths, metric
+from extranewton_jax.linalg.qp.term import Inequalities, Priced, Term, check_size
 
 __all__ = [
     "Answer",
+    "Block",
     "Ends",
     "Inequalities",
+    "Map",
+    "Norms",
     "Priced",
     "Term",
     "along",
@@ -38,4 +36,5 @@ __all__ = [
     "lengths",
     "metric",
     "minimise",
+    "tangent_space",
 ]

@@ -14,7 +14,7 @@ from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Cause, Status
 from extranewton_jax.linalg.curvature import Dense, Operator
 from extranewton_jax.linalg.rounding import rounding_level
-from extranewton_jax.linalg.vectors import probe, sums
+from extranewton_jax.linalg.vectors import probe, ratio, sums
 from extranewton_jax.methods.auto.model import Model, Point
 from extranewton_jax.methods.auto.move import Evaluate
 from extranewton_jax.methods.auto.step import Step, is_indefinite
@@ -30,6 +30,8 @@ POINTS = 13
 """At which f is evaluated, spaced geometrically along a ray or on the way back to the start."""
 NEARER = 4.0**-12
 """The last point on the way back is this share of the way from the start."""
+PLUNGE = 1e3
+"""A step that promises this times all the decrease so far may be along a ray."""
 INSPECTION = 1e-3
 """The accuracy of a solve that only looks for negative curvature."""
 
@@ -46,7 +48,8 @@ class Suspicion(NamedTuple):
 
     ray: jax.Array  # the way come by unknowns that near overflow, or by all if only f does
     overflows: Any  # there is such an unknown, and f has fallen by more than its rounding
-    straight: Any  # x itself is vast, and f has been seen to fall with no curvature
+    straight: Any  # among rows f has fallen with no curvature, and `ray` is the whole way come
+    plunges: Any  # and this step promises far more than all before it
     tail: Any  # f is all but 0, and falls along the ray through x as an exponential would
     trough: Any  # f has plunged so far that the rounding of the walls outgrows the slope
     descending: Any  # and it still falls as fast
@@ -54,7 +57,7 @@ class Suspicion(NamedTuple):
     @property
     def is_urgent(self) -> Any:
         """Whether to look into it now, since termination may never end the run."""
-        return self.overflows | self.tail | self.descending
+        return self.overflows | self.plunges | self.tail | self.descending
 
 
 def signs(f: Objective, last: Signs, model: Model, step: Step) -> Signs:
@@ -79,8 +82,21 @@ def suspicion(f: Objective, seen: Signs, model: Model, step: Step, end: Point) -
     trough = seen.sloped & plunged & (rounding_level(f.eps, spread) > model.decrease)
     overflows = jnp.any(ray != 0) & (model.decrease > model.value_error)
     descending = trough & (2 * slope < -model.decrease)
-    straight = not f.projects_cheaply and overflows & seen.sloped & far.any()
-    return Suspicion(ray, overflows, straight, tail, trough, descending)
+    straight = plunges = False
+    if f.constraint is not None and not f.constraint.projects_cheaply:
+        # Rows would lose their ends in the rounding of x long before it overflowed.
+        straight = seen.sloped & (model.decrease > model.value_error)
+        plunges = straight & (step.predicted > PLUNGE * model.decrease)
+        # An unknown that no row ties to the vast ones is left behind, without being their rounding.
+        way = jnp.abs(travel)
+        behind = choose(jnp.max(way) > vast, vast**0.5, 0 * model.value)
+        ray = choose(straight, choose(way > _ray_error(f, model) + behind, travel, 0), ray)
+    return Suspicion(ray, overflows, straight, plunges, tail, trough, descending)
+
+
+def _ray_error(f: Objective, model: Model) -> jax.Array:
+    """How much of the way that each unknown has come may be the rounding of its rows."""
+    return rounding_level(f.eps, 4) * model.size
 
 
 def explain(
@@ -159,27 +175,37 @@ def _look_afar(
     Otherwise it must fall toward 0 that far along the ray through x, as on separable data. The way
     back is along the unknowns that have become `level`.
     """
-    x, (ray, overflows, straight, tail, _, _) = model.x, suspect
+    x, ray, tail = model.x, suspect.ray, suspect.tail
+    overflows = suspect.overflows | suspect.straight
+    length, limits = jnp.max(jnp.abs(ray)), jnp.finfo(x.dtype)
 
     def at(move: jax.Array) -> tuple[Any, Any, Any]:
-        y = f.along(x, move)
+        if suspect.straight is False or f.constraint is None:
+            y = f.along(x, move)
+        else:
+            error = _ray_error(f, model) * ratio(jnp.max(jnp.abs(move)), length)
+            y = f.constraint.ray_flat(x, move, choose(suspect.straight, error, 0), f.layout)
         value, gradient = evaluate(y)
         value = model.value if value is None else value
         slope = gradient @ move + f.penalty_change(x, y)
         flatter = jnp.abs(gradient) @ jnp.abs(x) <= jnp.abs(model.gradient) @ jnp.abs(x)
         vanishes = tail & flatter & (value >= 0) & (value <= model.value)
-        # Rounding alone takes so long a ray out of a set of rows.
-        reached = jnp.all(2 * jnp.abs(y) >= jnp.abs(move)) | straight
+        reached = jnp.all(2 * jnp.abs(y) >= jnp.abs(move))
         falls = choose(overflows, slope < 0, vanishes) & reached
         return value, falls, overflows & (slope > 0) & jnp.isfinite(value)
 
     def look(_: Any) -> tuple[Any, Any]:
         shares = np.linspace(0, 1, POINTS, dtype=x.dtype)[:, None]
-        length, edge = jnp.max(jnp.abs(ray)), float(jnp.finfo(x.dtype).max) ** EDGE
-        outward = (ray / length)[None] * ((length / f.eps) ** (1 - shares) * edge**shares)
+        lengths = (length / f.eps) ** (1 - shares) * (float(limits.max) ** EDGE) ** shares
+        outward = (ray / length)[None] * lengths
         back = choose(level, model.history.origin - x, 0)[None] * (1 - NEARER**shares)
         moves = choose(overflows, outward, choose(shares == 0, x[None] / f.eps, back))
         values, falls, rises = jax.lax.map(at, moves)
-        return falls[0] & ~rises.any(), jnp.any(values[1:] < model.value - goal - model.value_error)
+        endless = falls[0] & ~rises.any()
+        if suspect.straight is not False:
+            endless &= jnp.all(
+                falls | (lengths[:, 0] > float(limits.max) ** VAST / f.eps) | ~overflows
+            )
+        return endless, jnp.any(values[1:] < model.value - goal - model.value_error)
 
     return when(overflows | tail | level.any(), look, (False, False))

@@ -37,6 +37,10 @@ def measure(f: Objective, model: Model, evaluate: Evaluate) -> Floor:
         (g + gradient) * u / 2,
         choose(u != 0, jnp.abs(g * x), 0),
     )
+    if (
+        f.is_restricted
+    ):  # A slope that the set balances may be so large that its rounding hides H u.
+        seen += f.eps * jnp.abs(g) @ jnp.abs(u)
     change += f.penalty_change(x, y)
     noise = 0 * change if value is None else jnp.abs(value - model.value - change)
     kink = choose(seen < UNSEEN * expected, expected + gain, 0)

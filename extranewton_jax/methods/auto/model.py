@@ -40,6 +40,7 @@ class Model(NamedTuple):
     """f near `x`. Vectors have an entry for each unknown, in that unknown's units.
 
     Attributes:
+        size: How large the unknown has been, or as large as the rows that it is in make it.
         diagonal: That of the Hessian, in absolute value.
         scale: The same, raised where f is nearly straight.
         metric: M, which damping multiplies: the mean shape of the scales so far.
@@ -55,6 +56,7 @@ class Model(NamedTuple):
     value: jax.Array
     gradient: jax.Array
     hessian: Curvature
+    size: jax.Array
     diagonal: jax.Array
     scale: jax.Array
     metric: jax.Array
@@ -110,6 +112,7 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
         value,
         gradient,
         hessian,
+        size,
         diagonal,
         metric.positive(scale, size, height),
         metric.positive(mean, size, height),

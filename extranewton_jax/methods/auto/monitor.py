@@ -99,6 +99,8 @@ def iterate(
 
     kinked |= (last.cause == Cause.KINK.value) & (record.idle > 0)
     rounded = choose(gap <= model.value_error, jnp.int32(Cause.ROUNDING), Cause.NONE.value)
+    if not f.projects_cheaply:
+        rounded = choose(step.solved, rounded, Cause.UNSOLVED.value)
     seen = Monitor(
         record._replace(status=status),
         signs._replace(indefinite=signs.indefinite | saddle),

@@ -70,7 +70,8 @@ def along(
         return Trial(t, value, choose(finite, here, jnp.nan), (y, gradient))  # type: ignore[arg-type]
 
     resolution = f.eps * jnp.min(ratio(jnp.abs(x) + model.ulp, jnp.abs(s), jnp.inf))
-    limits = Limits(model.value_error, slope_error, resolution, longest, bool(boundary))
+    value_error = model.value_error + step.slack if f.is_restricted else model.value_error
+    limits = Limits(value_error, slope_error, resolution, longest, bool(boundary))
     start = Trial(jnp.zeros_like(slope), model.value, slope, (x, model.gradient))
     best, first, gain, *facts = line_search.search(phi, start, limits, model.finite & f.live)
     misfit = choose(first.t > 0, first.point[1] - model.gradient - first.t * step.image, jnp.inf)

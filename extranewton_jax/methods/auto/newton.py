@@ -23,7 +23,7 @@ from extranewton_jax.methods.auto import step as steps
 from extranewton_jax.methods.auto.line_search import TO_BOUNDARY
 from extranewton_jax.methods.auto.model import History, Model, Point, build, no_history
 from extranewton_jax.methods.objective import Objective
-from extranewton_jax.subproblem import Quadratic, Solution, no_multipliers
+from extranewton_jax.subproblem import Quadratic, Solution
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ def start(f: Objective, x: jax.Array) -> Newton:
         no_history(x),
         zero,
         zero + steps.FORCING[1],
-        no_multipliers(f.constraint, f.layout, f.penalty),
+        f.first_multipliers(),
         None if f.constraint is None else move.Boundary(inner, False, False),
     )
 
@@ -123,6 +123,7 @@ def advance(f: Objective, c: Newton, tried: Attempt, target: jax.Array) -> Outco
 
     # Pressed against a region where f is not finite, the run can get no further.
     cornered = moved.blocked & jnp.all(jnp.abs(moved.point.x - model.x) <= model.ulp)
+    cornered = cornered if c.boundary is None else cornered & model.finite
     residual = jnp.sqrt(moved.misfit @ moved.misfit)
     report = step.report._replace(
         work=f.work(step.report, tried.products)._replace(gradient_calls=moved.trials),

@@ -47,6 +47,8 @@ class NoisyCarry(NamedTuple):
         matrix = found.covariance
         if matrix is not None and self.opening is not None:  # With no noise, the answer is exact.
             matrix = choose(self.is_open & (self.verdict == Status.CONVERGED.value), 0, matrix)
+        if found.multipliers is not None and self.opening is not None:
+            found = found._replace(multipliers=self.either("multipliers", found.multipliers))
         return found._replace(gap=self.either("estimate", found.gap), covariance=matrix)
 
 

@@ -84,6 +84,10 @@ class OpeningCarry(NamedTuple):
         return self.proposal.base.x
 
     @property
+    def multipliers(self) -> Any:
+        return self.newton.multipliers
+
+    @property
     def verdict(self) -> jax.Array:
         return choose(self.agreements >= AGREEMENTS, jnp.int32(Status.CONVERGED), Status.OK.value)
 

@@ -20,6 +20,8 @@ CANCELLED = 0.25
 """It grows too if rounding in a singular H cancels this share of it, or steps would run away."""
 MOST_SOLVES = 40
 """Enough to raise λ from under eps to 1e15."""
+MOST_STUCK = 4
+"""Solves that may give up without moving. By then λ is so large that more would not help."""
 LOWERING = (1e-4, 0.1)
 """The range of the factor by which λ, or the forcing term, is lowered."""
 MATTERS = 1e-3
@@ -78,7 +80,7 @@ def solve(f: Objective, model: Model, damping: jax.Array, forcing: Any, multipli
         residual = (0 if found.residual is None else found.residual) - q.shift * move
         end = found.x if f.is_restricted else x + move
         indefinite = choose(convex, last.indefinite, damping)
-        facts = indefinite, convex, found.converged, found.multipliers, found.gap
+        facts = indefinite, convex, found.converged & found.inside, found.multipliers, found.gap
         new = Step(
             end, move, found.image, residual, damping, *facts, last.report.plus(found.effort)
         )
@@ -87,6 +89,8 @@ def solve(f: Objective, model: Model, damping: jax.Array, forcing: Any, multipli
         tiny = damping < f.eps**0.5
         cancelled = tiny & ((found.image + CANCELLED * q.shift * move) @ move < 0)
         factor = choose(tiny, RAISING[1], RAISING[0] + zero)
+        if f.is_restricted:
+            factor, stuck = choose(stuck & convex, RAISING[1], factor), stuck & (count < MOST_STUCK)
         raised = factor * jnp.maximum(damping, f.eps / RAISING[1])
         return new, raised, (~convex | stuck | cancelled) & (count < MOST_SOLVES), count + 1
 
@@ -99,11 +103,15 @@ def solve(f: Objective, model: Model, damping: jax.Array, forcing: Any, multipli
         slope * s, step.image * s, choose(s != 0, jnp.abs(slope) * model.ulp, 0)
     )
     decrease = -rise - f.penalty_change(x, step.x) - curvature / 2 - rounding
+    # The step may have to climb, to mend what rounding has done to the rows.
+    cost = beyond = step.concealed
+    if multipliers is not None:
+        beyond = jnp.maximum(cost - 2 * (jnp.abs(slope) @ model.ulp), 0)
     return step._replace(
-        concealed=concealed(model, step.residual) + step.concealed,
+        concealed=concealed(model, step.residual) + beyond,
         curvature=curvature,
         predicted=jnp.maximum(decrease, jnp.abs(curvature) / 2),
-        slack=rounding if f.is_restricted else 0.0,
+        slack=rounding + cost if f.is_restricted else 0.0,
     )
 
 

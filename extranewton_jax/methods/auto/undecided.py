@@ -32,6 +32,10 @@ class UndecidedCarry(NamedTuple):
         return self.checked.x
 
     @property
+    def multipliers(self) -> Any:
+        return self.chain.newton.multipliers
+
+    @property
     def verdict(self) -> jax.Array:
         return choose(self.agreements >= opening.AGREEMENTS, self.chain.verdict, Status.OK.value)
 

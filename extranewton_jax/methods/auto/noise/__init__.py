@@ -169,11 +169,12 @@ def _recovered(f: Objective, last: Run, new: Run, lost: Any) -> Run:
 
 def summary(c: Noise) -> Summary:
     """That of the answer."""
-    (_, gap, _, fit), seen = c.run.answer, c.run.watch
+    (_, gap, _, fit, multipliers), seen = c.run.answer, c.run.watch
     worse, pool = seen.excess > 0, c.fitting.pool
     return Summary(
         choose(worse | (gap == jnp.finfo(gap.dtype).max), jnp.inf, gap),
         None if pool is None or fit is None else covariance.sandwich(pool, fit),
+        multipliers=multipliers,
         mean_value=choose(seen.variance > 0, seen.value - choose(worse, seen.rise, 0), jnp.nan),
         cause=choose(seen.restarts > MOST_RESTARTS, jnp.int32(Cause.RESTARTS), Cause.NOISE.value),
     )

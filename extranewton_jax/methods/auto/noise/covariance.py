@@ -1,12 +1,13 @@
 """The covariance of the answer, by the sandwich formula on its face."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from extranewton_jax.base.control import choose
+from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.cholesky import cholesky
 from extranewton_jax.linalg.curvature import plus_diagonal
 from extranewton_jax.linalg.rounding import rounding_level
@@ -36,8 +37,8 @@ def start(f: Objective, x: jax.Array) -> Fit:
     return Fit(jnp.zeros((), x.dtype), jnp.ones_like(x), face)
 
 
-def fit(f: Objective, pool: Pool, c: means.Means, x: jax.Array, slope: jax.Array) -> Fit:
-    """That of the answer `x`, where the gradient is about `slope`."""
+def fit(f: Objective, pool: Pool, c: means.Means, x: jax.Array, y: Any, slope: jax.Array) -> Fit:
+    """That of the answer `x` with the multipliers `y`, where the gradient is about `slope`."""
     samples, diagonal = means.samples(c), jnp.diagonal(pool.hessian)
     variance = EXCESS * means.variance(c) * ratio(samples, samples - FEWEST)
     diagonal = choose(diagonal > 0, diagonal, 1)
@@ -47,6 +48,10 @@ def fit(f: Objective, pool: Pool, c: means.Means, x: jax.Array, slope: jax.Array
     diagonal = term.metric(diagonal, x, slope)
     diagonal = choose(diagonal > 0, diagonal, 1)
     root = jnp.sqrt(diagonal)
+    if term.has_rows:
+        face = qp.tangent_space(term.rows(), x, y, slope, root)
+        known = jnp.isfinite(face).all()  # A curved row may have no derivative on a bound.
+        return Fit(choose(known, variance, 0), root, choose(known, face, 0))
     at = root * x - slope / root
     _, linear = jax.linearize(lambda u: root * term.prox(u / root, diagonal), at)
     return Fit(variance, root, as_matrix(linear, x).T)

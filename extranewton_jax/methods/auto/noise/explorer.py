@@ -52,20 +52,21 @@ class Explorer(NamedTuple):
     means: means.Means
     step_size: jax.Array  # η
     most_gain: jax.Array  # that a step may promise on its own sample
+    multipliers: jax.Array | None  # of the last step
 
 
 def start(f: Objective, x: jax.Array) -> Explorer:
     """At `x`. It stays there until `sized`."""
     none, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-    normal, one = none if f.is_restricted else None, zero + 1
-    return Explorer(x, none, none, none, normal, means.start(zero, one), one, zero)
+    normal, one, y = none if f.is_restricted else None, zero + 1, f.first_multipliers()
+    return Explorer(x, none, none, none, normal, means.start(zero, one), one, zero, y)
 
 
 def stepped(
     f: Objective, c: Explorer, metric: Metric, gradient: jax.Array
 ) -> tuple[Explorer, Report]:
     """Lines (8) and (9)."""
-    end, white, report = _proximal(f, metric, c.x, gradient, c.step_size)
+    end, white, y, report = _proximal(f, metric, c.x, gradient, c.step_size, c.multipliers)
     white, lag, fixed = jax.lax.stop_gradient((white, c.lag, gradient))
     square, normal, w = white @ white, c.normal, 1 / (c.means.size + 1)
     promised = c.step_size * square
@@ -84,6 +85,7 @@ def stepped(
         drift=c.drift + means.RECENT / (c.means.size + means.RECENT) * (lag - c.drift),
         slope=c.slope + w * (gradient - c.slope),
         normal=normal,
+        multipliers=y,
         means=means.stepped(c.means, square, secant, own_secant),
     )
     return new, report._replace(step_size=c.step_size, residual=jnp.sqrt(square))
@@ -121,20 +123,21 @@ def forgetting(f: Objective, c: Explorer, metric: Metric, origin: Any, t: Any) -
     return m._replace(size=size, recent=recent)
 
 
-def answer(f: Objective, c: Explorer, metric: Metric) -> tuple[jax.Array, Report]:
-    """Line (12). A mean is never quite on a bound or at zero, but Newton's step from it is.
+def answer(f: Objective, c: Explorer, metric: Metric) -> tuple[jax.Array, Any, Report]:
+    """Line (12), with its multipliers.
 
-    That step goes no further than the iterates have spread, nor than the secant allows.
+    A mean is never quite on a bound or at zero, but Newton's step from it is. That step goes no
+    further than the iterates have spread, nor than the secant allows.
     """
     m, mean = c.means, f.along(c.x, -c.lag)
     if not f.is_restricted:
-        return mean, Report.none(mean)
+        return mean, None, Report.none(mean)
     newton = ratio(m.spread, jnp.maximum(jnp.abs(m.curvature), m.own_secant / 2), jnp.inf)
     within = jnp.sqrt(ratio(m.spread, _square_of_slope(f, c, metric), jnp.inf))
     size = jax.lax.stop_gradient(jnp.minimum(newton, within))
     size = choose((size > 0) & (size < jnp.inf), size, c.step_size)
-    end, _, report = _proximal(f, metric, mean, c.slope, size)
-    return end, report
+    end, _, y, report = _proximal(f, metric, mean, c.slope, size, c.multipliers)
+    return end, y, report
 
 
 def _square_of_slope(f: Objective, c: Explorer, metric: Metric) -> jax.Array:
@@ -144,13 +147,13 @@ def _square_of_slope(f: Objective, c: Explorer, metric: Metric) -> jax.Array:
 
 
 def _proximal(
-    f: Objective, metric: Metric, x: jax.Array, gradient: jax.Array, size: jax.Array
-) -> tuple[jax.Array, jax.Array, Report]:
-    """The end of a step of this `size`; ĝ in white unknowns; and the work."""
+    f: Objective, metric: Metric, x: jax.Array, gradient: jax.Array, size: jax.Array, y: Any
+) -> tuple[jax.Array, jax.Array, Any, Report]:
+    """The end of a step of this `size`; ĝ in white unknowns; the multipliers; and the work."""
     report = Report.none(x)
     if not f.is_restricted:
         white = kronecker.white_gradient(f, metric, gradient)
-        return x - size * kronecker.move(f, metric, white), white, report
+        return x - size * kronecker.move(f, metric, white), white, y, report
     root, inverse = metric[0][0].root, metric[0][0].inverse
     if f.projects_cheaply and not kronecker.is_dense(f):
         sizes = size * root.ravel() ** 2
@@ -162,6 +165,7 @@ def _proximal(
         else:
             flat = Operator(jnp.zeros_like, None, jnp.zeros_like(x), convex=True)
             q = Quadratic(gradient, flat, inverse.ravel() ** 2 / size, x)
-        found = f.solve(q)
-        end, report = found.x, found.effort._replace(inner_converged=found.converged)
-    return end, kronecker.white_move(f, metric, x - end) / size, report
+        found = f.solve(q, multipliers=y)
+        end, y = found.x, jax.lax.stop_gradient(found.multipliers)
+        report = found.effort._replace(inner_converged=found.converged)
+    return end, kronecker.white_move(f, metric, x - end) / size, y, report

@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     gap: jax.Array  # the largest float if it is not known
     converged: Any
     fit: covariance.Fit | None
+    multipliers: jax.Array | None
 
 
 class Run(NamedTuple):
@@ -53,7 +54,7 @@ class Run(NamedTuple):
 def start(f: Objective, x: jax.Array, origin: jax.Array, restarts: Any = 0) -> Run:
     """From `x`, in a run that began at `origin`."""
     zero, fit = jnp.zeros((), x.dtype), covariance.start(f, x) if f.path.has_matrix else None
-    answer = Answer(x, zero + jnp.finfo(x.dtype).max, False, fit)
+    answer = Answer(x, zero + jnp.finfo(x.dtype).max, False, fit, f.first_multipliers())
     return Run(explorer.start(f, x), answer, watch.start(origin, restarts), zero, zero)
 
 
@@ -66,7 +67,7 @@ def reviewed(
     most = caution * explorer.MOST_GAIN * gain / RESTRAINT**c.watch.restarts
     size = choose((size > 0) & (size < jnp.inf), caution * size, c.explorer.step_size)
     here = c.explorer._replace(means=found, step_size=size, most_gain=most)
-    (x, report), seen = explorer.answer(f, here, fitting.metric), watch.with_gain(c.watch, gain)
+    (x, y, report), seen = explorer.answer(f, here, fitting.metric), watch.with_gain(c.watch, gain)
     if f.oracle.has_value:
         x = choose(jnp.isfinite(x), x, c.answer.x)  # If the step overflowed, the last is judged.
         share = means.share(found.size, means.RECENT, calls)
@@ -82,9 +83,9 @@ def reviewed(
     converged &= (found.recent >= means.LEAST_CALLS * found.correlation) & (seen.excess <= 0)
     pool, fit = fitting.pool, None
     if pool is not None:
-        fit = constant(lambda: covariance.fit(f, pool, found, x, here.slope))
+        fit = constant(lambda: covariance.fit(f, pool, found, x, y, here.slope))
     negative = found.curvature < -CONCAVE * jnp.sqrt(found.spread) * jnp.sqrt(found.image)
-    new = Run(here, Answer(x, gap, converged, fit), seen, c.t, caution)
+    new = Run(here, Answer(x, gap, converged, fit, y), seen, c.t, caution)
     return new, report._replace(negative_curvature=negative)
 
 

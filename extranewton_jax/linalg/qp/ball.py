@@ -9,10 +9,8 @@ from jax.scipy.linalg import cho_solve
 from extranewton_jax.base.control import loop
 from extranewton_jax.linalg.cholesky import regularised_cholesky
 from extranewton_jax.linalg.curvature import Dense
+from extranewton_jax.linalg.qp.quadratic import Quadratic, Solution, spent
 from extranewton_jax.linalg.vectors import Linear, norm, ratio
-from extranewton_jax.sets import Ball
-from extranewton_jax.subproblem._nonsmooth import Nonsmooth
-from extranewton_jax.subproblem._quadratic import Quadratic, Solution, Start, spent
 
 _MAX_STEPS = 60
 
@@ -26,15 +24,12 @@ class _Carry(NamedTuple):
 
 
 def solve_on_ball(
-    q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any
+    q: Quadratic, middle: jax.Array, radius: jax.Array, project: Linear, warm: jax.Array
 ) -> Solution:
     """Find the multiplier μ ≥ 0 at which the minimiser of q + μ|x − centre|²/2 is on the sphere.
 
     1/|x(μ) − centre| is concave in μ, so after one step the iteration rises to the root.
     """
-    ball, layout, warm = term.constraint, term.layout, start.x
-    assert isinstance(ball, Ball)
-    middle, radius = ball.center_flat(layout), jnp.asarray(ball.radius, warm.dtype)
     offset = q.center - middle
     root_eps = jnp.finfo(warm.dtype).eps ** 0.5
 
@@ -56,7 +51,7 @@ def solve_on_ball(
     first = _Carry(warm, guess, False, jnp.int32(0), jnp.zeros_like(guess))
     end = loop(lambda c: ~c.done & (c.steps < _MAX_STEPS), step, first)
     usable = end.concavity == 0
-    x = jnp.where(usable, ball.project_flat(end.x, layout), q.center)
+    x = jnp.where(usable, project(end.x), q.center)
     converged, effort = end.done & usable, spent(end.steps, end.steps, 0, end.concavity)
     return Solution(x, converged, 0.0, effort, residual=jnp.where(converged, 0, q.slope))
 

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from extranewton_jax.base.control import choose
 from extranewton_jax.linalg.vectors import joined
 
 
@@ -14,21 +16,7 @@ def across(combine: Callable[[Any, Any], Any], layers: jax.Array) -> jax.Array:
     """A reduction over a short first axis. Written out, it fuses with its neighbours."""
     if not len(layers):
         return jnp.zeros(layers.shape[1:], layers.dtype)
-    return functools.reduce(combine, layers)
-
-
-class Face(NamedTuple):
-    """For each entry, a range of values and one of multipliers. One of the two is a point."""
-
-    low: jax.Array
-    high: jax.Array
-    least: jax.Array
-    most: jax.Array
-
-    @property
-    def held(self) -> jax.Array:
-        """The entries that are fixed at an end, and whose multipliers are free."""
-        return self.least < self.most
+    return functools.reduce(combine, jnp.unstack(layers))
 
 
 class Ends(NamedTuple):
@@ -45,10 +33,14 @@ class Ends(NamedTuple):
     @classmethod
     def of(cls, lower: Any, upper: Any, below: Any = jnp.inf, above: Any = jnp.inf) -> "Ends":
         """One layer, shaped and typed like `lower`. By default it is a constraint."""
-        parts = lower, upper, below, above
-        return cls(
-            *(jnp.broadcast_to(jnp.asarray(p, lower.dtype), lower.shape)[None] for p in parts)
-        )
+        shape = (1, *lower.shape)
+
+        def layer(part: Any) -> Any:
+            if not isinstance(part, jax.Array):  # A constant takes no part in the traced program.
+                return np.broadcast_to(np.asarray(part, lower.dtype), shape)
+            return jnp.broadcast_to(jnp.asarray(part, lower.dtype), shape)
+
+        return cls(*map(layer, (lower, upper, below, above)))
 
     @classmethod
     def added(cls, terms: Sequence["Ends"]) -> "Ends":
@@ -57,24 +49,8 @@ class Ends(NamedTuple):
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Ends"]) -> "Ends":
-        """The functions of consecutive entries."""
-        layers = max(1, *(len(part.lower) for part in parts))
-
-        def join(arrays: Sequence[jax.Array], absent: float) -> jax.Array:
-            padded = (
-                jnp.pad(a, ((0, layers - len(a)), (0, 0)), constant_values=absent) for a in arrays
-            )
-            return joined(list(padded), axis=1)
-
-        return cls(*map(join, zip(*parts, strict=True), (-jnp.inf, jnp.inf, 0.0, 0.0)))
-
-    def part(self, entries: slice) -> "Ends":
-        """The function of these entries."""
-        return Ends(*(array[:, entries] for array in self))
-
-    def of_rows(self, unknowns: int) -> "Ends":
-        """The entries after the unknowns, which have one layer, as vectors."""
-        return Ends(*(array[0, unknowns:] for array in self))
+        """The functions of consecutive entries, each of which has one layer."""
+        return cls(*(joined(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
     def seen_from(self, r: jax.Array) -> "Ends":
         """The function of the change from `r`."""
@@ -91,14 +67,8 @@ class Ends(NamedTuple):
 
     def limits(self) -> tuple[jax.Array, jax.Array]:
         """The range in which φ is finite."""
-        lower = across(jnp.maximum, jnp.where(self.below < jnp.inf, -jnp.inf, self.lower))
-        return lower, across(jnp.minimum, jnp.where(self.above < jnp.inf, jnp.inf, self.upper))
-
-    def steepest(self) -> jax.Array:
-        """A bound on the size of φ's finite slopes."""
-        below = jnp.where((self.below < jnp.inf) & (self.lower > -jnp.inf), self.below, 0)
-        above = jnp.where((self.above < jnp.inf) & (self.upper < jnp.inf), self.above, 0)
-        return jnp.maximum(across(jnp.add, below), across(jnp.add, above))
+        lower = across(jnp.maximum, choose(self.below < jnp.inf, -jnp.inf, self.lower))
+        return lower, across(jnp.minimum, choose(self.above < jnp.inf, jnp.inf, self.upper))
 
     def value(self, r: jax.Array) -> jax.Array:
         """The sum of φ, for finite prices."""
@@ -118,27 +88,10 @@ class Ends(NamedTuple):
         """φ′ to the left of `r` and to its right: the ends of the subdifferential."""
 
         def slope(over: jax.Array, under: jax.Array) -> jax.Array:
-            return across(jnp.add, jnp.where(over, self.above, 0) - jnp.where(under, self.below, 0))
+            return across(jnp.add, choose(over, self.above, 0) - choose(under, self.below, 0))
 
         r = r[None]
         return slope(r > self.upper, r <= self.lower), slope(r >= self.upper, r < self.lower)
-
-    def breakpoints(self) -> jax.Array:
-        """The lower ends and then the upper, with an infinity for each that has no price."""
-        lower = jnp.where(self.below > 0, self.lower, -jnp.inf)
-        return joined([lower, jnp.where(self.above > 0, self.upper, jnp.inf)])
-
-    def face(self, r: jax.Array, side: Any = 0) -> Face:
-        """The piece of φ that `r` is in or, by the sign of `side`, the one beside it."""
-        points, (left, right) = self.breakpoints(), self.slopes(r)
-        low = across(jnp.maximum, jnp.where(points < r[None], points, -jnp.inf))
-        high = across(jnp.minimum, jnp.where(points > r[None], points, jnp.inf))
-        return Face(
-            jnp.where((left < right) & (side >= 0), r, low),
-            jnp.where((left < right) & (side <= 0), r, high),
-            jnp.where(side > 0, right, left),
-            jnp.where(side < 0, left, right),
-        )
 
     def prox(self, z: jax.Array, step: Any) -> tuple[jax.Array, jax.Array]:
         """argmin of φ(r) + (r − z)²/(2 step), and which of its entries are exactly on an end."""
@@ -155,9 +108,9 @@ class Ends(NamedTuple):
             r, held = jnp.where(stop & (~held | (sign * (z - end) > 0)), end, r), held | stop
         return r, held
 
-    def placed(self, origin: jax.Array, step: jax.Array) -> jax.Array:
-        """origin + step, within the limits, and exactly on an end that `step` is on."""
-        r = jnp.clip(origin + step, *self.limits())
-        for end in self.breakpoints():
-            r = jnp.where(step == end - origin, end, r)
-        return jnp.clip(r, *self.limits())
+    def placed(self, origin: jax.Array, step: jax.Array, r: Any = None) -> jax.Array:
+        """origin + step, or `r` which is near that, exactly on an end that `step` is on."""
+        r = origin + step if r is None else r
+        for end in (layer for ends in self[:2] if len(ends) for layer in jnp.unstack(ends)):
+            r = choose(step == end - origin, end, r)
+        return r

@@ -1,11 +1,12 @@
 """The quadratic that an extrapolation step minimises, and the form of its solution."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 
 from extranewton_jax.base.types import Counts, Report
 from extranewton_jax.linalg.curvature import Curvature
+from extranewton_jax.linalg.qp.term import Term
 
 
 class Quadratic(NamedTuple):
@@ -28,6 +29,27 @@ class Quadratic(NamedTuple):
     def gradient(self, x: jax.Array) -> jax.Array:
         """The gradient of q at `x`."""
         return self.slope + self.apply(x - self.center)
+
+
+class Restriction(Protocol):
+    """What a solver may ask of a set and a penalty. `subproblem` has the answers."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether the proximal map acts on each unknown alone."""
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether every face is known to be flat."""
+
+    def rows(self) -> Term:
+        """Both, as rows with a price."""
+
+    def metric(self, diagonal: jax.Array, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        """A metric that the proximal map can work in, close to a Hessian's `diagonal` at `x`."""
+
+    def seen_from(self, center: jax.Array) -> Any:
+        """Their `prox`, `change` and `point`, as functions of the step from an `origin`."""
 
 
 class Start(NamedTuple):
@@ -56,7 +78,8 @@ class Solution(NamedTuple):
             the quadratic at x, plus the solver's normal to the set and subgradient of the penalty.
             `None` stands for a solve that is exact up to rounding.
         multipliers: Those of the rows, if the set or the penalty has any.
-        gap: What the rounding of those rows may cost the objective, given their multipliers.
+        gap: What the start's violations of those rows, and their rounding, may cost the objective.
+        inside: False if the start did not meet them, even loosely.
     """
 
     x: jax.Array
@@ -67,3 +90,4 @@ class Solution(NamedTuple):
     residual: Any = None
     multipliers: Any = None
     gap: Any = 0.0
+    inside: Any = True

@@ -10,32 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from extranewton_jax.base.control import when
 from extranewton_jax.linalg.cg import Solved, conjugate_gradients
 from extranewton_jax.linalg.cholesky import regularised_cholesky
 from extranewton_jax.linalg.curvature import Dense, Operator
+from extranewton_jax.linalg.qp.quadratic import Quadratic
 from extranewton_jax.linalg.rounding import rounding_level
-from extranewton_jax.linalg.vectors import Linear, as_matrix, norm, probe, ratio
-from extranewton_jax.subproblem._quadratic import Quadratic
+from extranewton_jax.linalg.vectors import Linear, as_matrix, norm, ratio
 
 
 def is_convex(q: Quadratic) -> bool:
     """Whether the Hessian is promised to be positive semidefinite."""
     return q.curvature.convex if isinstance(q.curvature, Dense | Operator) else True
-
-
-def prox_derivative(prox: Linear, z: jax.Array, piecewise_linear: bool) -> Linear:
-    """J at `z`, or at a point next to it where the map has no finite derivative at `z`.
-
-    That happens with `eigh` at repeated eigenvalues, and with a square root at zero.
-    """
-    if not piecewise_linear:
-        direction = probe(z)
-        broken = ~jnp.isfinite(jax.jvp(prox, (z,), (direction,))[1]).all()
-        size = jnp.where(jnp.any(z != 0), norm(z) / z.size**0.5, 1)
-        z = when(broken, lambda z: z + float(jnp.finfo(z.dtype).eps) ** 0.5 * size * direction, z)
-    derivative = jax.linearize(prox, z)[1]
-    return lambda v: jnp.nan_to_num(derivative(v), nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def face_step(

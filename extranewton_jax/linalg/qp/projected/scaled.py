@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
+from extranewton_jax.linalg.qp.quadratic import Quadratic
 from extranewton_jax.linalg.vectors import Linear
-from extranewton_jax.subproblem._quadratic import Quadratic
 
 
 def root_of(metric: jax.Array) -> jax.Array:

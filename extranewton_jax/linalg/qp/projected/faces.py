@@ -13,13 +13,12 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.control import choose, long_loop, loop, select
 from extranewton_jax.base.types import Report
+from extranewton_jax.linalg.qp.blocks import prox_derivative
+from extranewton_jax.linalg.qp.projected.scaled import root_of, scaled
+from extranewton_jax.linalg.qp.projected.systems import face_step, is_convex
+from extranewton_jax.linalg.qp.quadratic import Quadratic, Restriction, Solution, Start, spent
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm, probe, ratio, sums
-from extranewton_jax.subproblem._moved import seen_from
-from extranewton_jax.subproblem._nonsmooth import Nonsmooth
-from extranewton_jax.subproblem._quadratic import Quadratic, Solution, Start, spent
-from extranewton_jax.subproblem._scaled import root_of, scaled
-from extranewton_jax.subproblem._systems import face_step, is_convex, prox_derivative
 
 _BACKTRACKING = 0.25  # shortens a step that does not descend
 _MOST_TRIALS = 30
@@ -75,7 +74,7 @@ class _Carry(NamedTuple):
 
 
 def solve_by_prox(
-    q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any
+    q: Quadratic, term: Restriction, start: Start, tol: Any, max_steps: Any
 ) -> Solution:
     """Shrink the gradient mapping of q by `tol`, or to rounding level, from `start`.
 
@@ -86,7 +85,7 @@ def solve_by_prox(
         diagonal = q.curvature.magnitude(warm) / warm.size**0.5 * jnp.ones_like(warm)
     diagonal = jnp.abs(diagonal) + q.shift
     root = root_of(term.metric(diagonal, q.center, q.slope))
-    seen = seen_from(q.center, term)
+    seen = term.seen_from(q.center)
     problem = _Problem(
         scaled(q._replace(center=q.center - seen.origin), root),
         lambda z, stiffness: root * seen.prox(z / root, stiffness * root * root),

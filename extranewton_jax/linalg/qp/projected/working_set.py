@@ -12,17 +12,16 @@ import jax.numpy as jnp
 from extranewton_jax.base.control import cast_like, long_loop
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.curvature import Operator
+from extranewton_jax.linalg.qp.projected.faces import solve_by_prox
+from extranewton_jax.linalg.qp.quadratic import Quadratic, Restriction, Solution, Start, spent
 from extranewton_jax.linalg.vectors import norm
-from extranewton_jax.subproblem._nonsmooth import Nonsmooth
-from extranewton_jax.subproblem._projected import solve_by_prox
-from extranewton_jax.subproblem._quadratic import Quadratic, Solution, Start, spent
 
 
 def solve_on_working_set(
-    q: Quadratic, term: Nonsmooth, start: Start, tol: Any, max_steps: Any
+    q: Quadratic, term: Restriction, start: Start, tol: Any, max_steps: Any
 ) -> Solution:
     """`solve_by_prox`, for an `Operator` with `among`, and a term that is separable rows."""
-    h, (left, right) = q.curvature, term.rows().ends.slopes(q.center)
+    h, (left, right) = q.curvature, term.rows().unknowns.slopes(q.center)
     assert isinstance(h, Operator)
     among, root = h.among, jnp.sqrt(jnp.asarray(h.known_diagonal) + q.shift)
     assert among is not None

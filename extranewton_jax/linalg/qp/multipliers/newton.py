@@ -1,0 +1,126 @@
+"""Newton's system (H + diag(ρ) + Aᵀ W A) d = r, solved at the cost of its smaller side."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+
+from extranewton_jax.base.control import choose
+from extranewton_jax.linalg.cg import conjugate_gradients
+from extranewton_jax.linalg.cholesky import cholesky
+from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
+from extranewton_jax.linalg.qp.multipliers.program import Face, Program, split
+from extranewton_jax.linalg.qp.multipliers.residuals import magnified
+from extranewton_jax.linalg.qp.multipliers.scales import Scales, matrix
+from extranewton_jax.linalg.qp.term import Term
+from extranewton_jax.linalg.vectors import as_matrix, joined, probe
+
+DENSE_UNKNOWNS = 1000
+"""Up to so many, or to as many as there are rows, a Hessian known by its products is formed."""
+RIDGE = 4.0
+"""In ulps of its diagonal, what a matrix needs at least so that rounding leaves it positive."""
+_INSPECTION = -0.3  # σ, as a power of eps, where curvature is sought: its rounding must hide little
+_ACCURACY = 0.4  # of conjugate gradients, as a power of eps
+
+
+class Solved(NamedTuple):
+    """d; the Hessian's products that it took; and whether the matrix was positive."""
+
+    step: Any
+    products: Any
+    positive: jax.Array
+
+
+def held_for(term: Term, hessian: Curvature, like: jax.Array) -> Dense | Operator:
+    """`hessian`, as `factorised` should have it."""
+    if isinstance(hessian, Dense):
+        return hessian
+    convex, diagonal = getattr(hessian, "convex", True), hessian.diagonal()
+    rows = term.row_count - sum(block.count for block in term.blocks if block.rows is None)
+    if like.size <= max(DENSE_UNKNOWNS, rows):
+        formed = as_matrix(hessian.apply, like)
+        return Dense((formed + formed.T) / 2, convex)
+    if diagonal is None:
+        diagonal = jnp.full_like(like, hessian.magnitude(like) / like.size**0.5)
+    most = getattr(hessian, "max_steps", Operator.max_steps)
+    return Operator(hessian.apply, None, jnp.abs(diagonal), convex, most)
+
+
+def factorised(p: Program, face: Face, rho: Any, ridge: Any) -> Callable[[Any], Solved]:
+    """A solver. Rounding may make the matrix indefinite, so it gains `ridge` times its diagonal."""
+    size, counts = p.slope.size, [p.slope.size] * p.layers + [len(p.rows)]
+    *layers, weights = split(face.weights, counts)
+    rho = functools.reduce(jnp.add, layers, rho)
+    if isinstance(p.hessian, Operator):
+        return _by_products(p, face, rho, weights, ridge)
+    whole = p.hessian.matrix
+    if len(p.rows):
+        whole += jax.lax.dot_general(p.rows * weights[:, None], p.rows, (((0,), (0,)), ((), ())))
+    for block, W in zip(p.blocks, face.blocks, strict=True):
+        margins = block.first, size - block.last
+        if block.rows is None:
+            part = as_matrix(W, p.slope[: block.count])
+        else:
+            part = jax.vmap(W, 1)(block.rows) @ block.rows
+        whole += jnp.pad((part + part.T) / 2, (margins, margins))
+    on_diagonal = jnp.eye(size, dtype=bool)
+    factor = cholesky(choose(on_diagonal, whole + ridge * jnp.abs(whole) + rho[None], whole))
+    positive = jax.lax.slice(factor, (size - 1,) * 2, (size,) * 2).reshape(()) > 0
+    return lambda rhs: Solved(rhs if rhs is None else cho_solve((factor, True), rhs), 0, positive)
+
+
+def has_negative_curvature(
+    p: Program, k: Scales, sub: Any, y: jax.Array, held: jax.Array
+) -> jax.Array:
+    """Whether the Hessian has, in a direction that no end with a force on it forbids.
+
+    `sub` is the last `Subproblem`, and `held` is positive for the ends that `y` holds there.
+    """
+    at = sub.values, jnp.zeros_like(y), y, magnified(p, k.stiffness, p.eps**_INSPECTION)
+    own, sigma = p.parts(y)[0], p.parts(at[3])[0]
+    firm = ((own != 0) | (sub.lower == sub.upper)) & (held > 0)
+    solve = factorised(
+        p, p.face(choose(firm, sigma, 0), *at), p.eps**0.75 * k.flat, 16 * RIDGE * p.eps
+    )
+    if isinstance(p.hessian, Dense):
+        return ~solve(None).positive
+    return ~solve(jnp.sqrt(k.metric) * probe(k.metric)).positive
+
+
+def _by_products(
+    p: Program, face: Face, rho: jax.Array, weights: jax.Array, ridge: Any
+) -> Callable[[jax.Array], Solved]:
+    """Conjugate gradients, preconditioned by the rows and a diagonal for the rest (Woodbury)."""
+    h, size = p.hessian, p.slope.size
+    assert isinstance(h, Operator)
+    diagonal, of_rows = jnp.asarray(h.known_diagonal) + rho, [weights]
+    for block, W in zip(p.blocks, face.blocks, strict=True):
+        signs = jnp.sign(probe(jnp.zeros(block.count, rho.dtype)))
+        mean = jnp.maximum(block.pooled(signs * W(signs)), 0)
+        if block.rows is None:
+            diagonal += block.force(mean, size)
+        else:
+            of_rows.append(mean)
+    rows = jnp.sqrt(joined(of_rows))[:, None] * matrix(p)
+    rest = face._replace(weights=face.weights * (np.arange(face.weights.size) >= p.first_row))
+    if len(rows):
+        schur = plus_diagonal((rows / diagonal[None]) @ rows.T, jnp.ones((), rows.dtype))
+        factor = cholesky(plus_diagonal(schur, ridge * jnp.diagonal(schur)))
+
+    def precondition(r: jax.Array) -> jax.Array:
+        if len(rows):
+            r -= cho_solve((factor, True), rows @ (r / diagonal)) @ rows
+        return r / diagonal
+
+    def product(v: jax.Array) -> jax.Array:
+        return h.apply(v) + rho * v + p.force(p.times(rest, p.values(v)))
+
+    def solve(rhs: jax.Array) -> Solved:
+        found = conjugate_gradients(product, rhs, precondition, p.eps**_ACCURACY, h.max_steps)
+        return Solved(found.x, found.products, jnp.isfinite(found.x[0]) & ~(found.concavity > 0))
+
+    return solve
