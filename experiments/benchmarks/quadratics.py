@@ -42,7 +42,7 @@ def svm_dual(scale):
         return xn.minimize(dual, np.zeros(400), xn.sets.Box(0.0, 10.0)).params
 
     rivals = {"PIQP": piqp([program]), "Clarabel": clarabel(program)}
-    yield from contest("an SVM's dual", ours, rivals, judge([program]))
+    yield from contest("an SVM's dual", ours, rivals, judge([program]), 2, 1)
 
 
 @jax.jit
@@ -81,8 +81,9 @@ def both_piqps(programs):
 
 def many_portfolios(limit_exposure, scale):
     work, ours, programs = portfolios(limit_exposure, scale * PORTFOLIOS)
+    target = 1.5 if limit_exposure else 0.8
     others = jax_libraries(["qpax", "moreau"], programs) if limit_exposure else None
-    yield from contest(work, ours, both_piqps(programs), judge(programs), 0.8, 0.3, others)
+    yield from contest(work, ours, both_piqps(programs), judge(programs), target, 0.3, others)
 
 
 def few_portfolios(scale):

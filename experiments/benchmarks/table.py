@@ -12,6 +12,7 @@ from experiments.benchmarks import chains, first_call, probes, quadratics, regre
 ROWS = {
     "sweep-13": partial(sweep.sweep, "wine"),
     "sweep-123": partial(sweep.sweep, "a1a"),
+    "sweep-box": partial(sweep.sweep, "box"),
     "digits": chains.digits,
     "cancer": chains.cancer,
     "probe-256": partial(probes.probe, 256, 4),
