@@ -116,7 +116,7 @@ def controlled(growth, horizon):
 @pytest.mark.thorough
 def test_an_unstable_plant_is_solved_or_soon_given_up():
     """Over a long horizon the least cost is that of Riccati's equation."""
-    for growth in (1.05, 1.5, 2.0):
+    for growth in (1.05, 1.5, 1.8, 2.0, 3.0):
         result, riccati = controlled(growth, 60), (growth**2 + np.sqrt(growth**4 + 4)) / 2
         assert result.info.linear_solves < 1000 * result.steps
         assert Status(int(result.status)) in (Status.CONVERGED, Status.STALLED, Status.MAX_STEPS)

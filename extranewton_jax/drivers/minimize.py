@@ -236,9 +236,10 @@ def _pooled(f: Objective, value: Any, mean: Any) -> Any:
 
 def _gap_bound(f: Objective, x: jax.Array, found: Summary) -> jax.Array:
     """max over the set of <∇f(x), x − y>, plus an allowance for rounding in it and in f."""
-    if f.constraint is None or f.penalty is not None or (gradient := found.gradient) is None:
+    region, gradient = f.constraint, found.gradient
+    if region is None or not region.has_support or f.penalty is not None or gradient is None:
         return jnp.full((), jnp.inf, x.dtype)
-    support = f.constraint.support_flat(-gradient, f.layout).astype(x.dtype)
+    support = region.support_flat(-gradient, f.layout).astype(x.dtype)
     terms = jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(support)
     bound = jnp.maximum(gradient @ x + support, 0) + 2 * found.value_error
     bound += rounding_level(f.layout.eps, 2 * terms)

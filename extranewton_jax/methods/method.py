@@ -147,8 +147,8 @@ def begin(method: Method, f: Objective, params: Params) -> tuple[State, jax.Arra
     if f.constraint is not None:
         nearest, inner, status = f.constraint.begin_flat(given, f.layout)
         entered = valid & (status == Status.OK.value)
-        x = jnp.where(entered, nearest, given)
-        f = dataclasses.replace(f, inner=jnp.where(entered, inner, given))
+        x = choose(entered, nearest, given)
+        f = dataclasses.replace(f, inner=choose(entered, inner, given))
     carry = method.start(f, x)
     status = choose(all_finite(x), status, Status.NON_FINITE.value)
     status = choose(valid & method.valid(), status, Status.INVALID_INPUT.value)

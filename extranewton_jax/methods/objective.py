@@ -167,7 +167,7 @@ class Objective:
         if self.constraint is None or self.constraint.separable:
             return extent
         length = self.constraint.length_flat(x, self.layout)
-        return jnp.where(length > 0, jnp.maximum(length, extent), jnp.max(extent))
+        return choose(length > 0, jnp.maximum(length, extent), jnp.max(extent))
 
     def along(self, x: jax.Array, move: jax.Array) -> jax.Array:
         """A point of the set at or near x + move."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.closures import hoisted
+from extranewton_jax.base.control import choose
 from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import Node
@@ -50,6 +51,11 @@ class Set(Node):
         """The largest <direction, x> over the set; infinite where unbounded or unknown."""
         return jnp.full((), jnp.inf, direction.dtype)
 
+    @property
+    def has_support(self) -> bool:
+        """Whether `support_flat` may be finite."""
+        return type(self).support_flat is not Set.support_flat
+
     def enter_flat(self, x: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array, Any]:
         """For a start `x`: its projection, a point well inside, and whether the set has points.
 
@@ -62,7 +68,7 @@ class Set(Node):
     def begin_flat(self, x: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array, jax.Array]:
         """`enter_flat`, with a `Status` at the end: `OK`, or why no point was found."""
         nearest, inner, inhabited = self.enter_flat(x, layout)
-        return nearest, inner, jnp.where(inhabited, jnp.int32(Status.OK), Status.INFEASIBLE.value)
+        return nearest, inner, choose(inhabited, jnp.int32(Status.OK), Status.INFEASIBLE.value)
 
     def along_flat(self, x: jax.Array, step: jax.Array, layout: Layout) -> jax.Array:
         """A point of the set at or near x + step, cheaply, for `x` in the set."""

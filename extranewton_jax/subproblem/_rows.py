@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from extranewton_jax.base.control import when
+from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.types import Status
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
@@ -32,9 +32,9 @@ def solve_with_rows(
     h = shifted(q.curvature, q.shift)
     answer = qp.minimise(term.rows(), h, q.slope, q.center, *start, max_steps)
     size = jnp.inf if isinstance(h, Dense) else _LIFT * h.magnitude(q.center)
-    concavity = jnp.where(answer.concave, size, jnp.zeros((), q.center.dtype))
+    concavity = choose(answer.concave, size, jnp.zeros((), q.center.dtype))
     effort = spent(answer.steps, answer.steps, answer.products, concavity)
-    effort = effort._replace(status=jnp.where(answer.bent, jnp.int32(Status.NONCONVEX), 0))
+    effort = effort._replace(status=choose(answer.bent, jnp.int32(Status.NONCONVEX), 0))
     facts = answer.converged, jnp.sum(jnp.abs(answer.residual)), effort, None, answer.residual
     return Solution(
         answer.x,

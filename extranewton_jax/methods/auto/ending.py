@@ -114,7 +114,7 @@ def explain(
     level = converged & (model.scale * model.history.extent**2 <= goal) & (travel != 0)
     endless, lower = _look_afar(f, model, suspect, evaluate, level, goal)
     unbounded = endless | suspect.descending
-    if f.constraint is not None:
+    if f.constraint is not None and f.constraint.has_support:
         unbounded &= f.constraint.support_flat(-model.gradient, f.layout) == jnp.inf
     plateau = (seen.indefinite | lower) & jnp.any(level)
     saddle = _is_saddle(f, model, step, converged, evaluate)

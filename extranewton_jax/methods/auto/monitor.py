@@ -137,6 +137,11 @@ def _evidence(
     escapes = jnp.any(fading & (jnp.abs(step.x) > 2 * jnp.abs(model.x)))
     # An unfinished solve counts for what its residual shows, unless it may have broken a row.
     solved = step.solved | (f.path.iterative and f.projects_cheaply) & step.convex
+    if f.constraint is not None and f.constraint.is_described:
+        # It is no exact fit if the rounding of x hides both f and the whole range of an unknown.
+        lower, upper, *_ = f.constraint.limits_flat(f.layout)
+        effects, hidden = model.diagonal * (upper - lower) ** 2, model.representation * f.eps**-0.4
+        solved &= jnp.all((effects == 0) | ~(effects + jnp.abs(model.value) < hidden))
     matters = jnp.any(damping * model.metric > f.eps * model.scale)
     return Evidence(
         tried.gap,
