@@ -218,7 +218,6 @@ def test_a_move_stops_at_a_row_but_runs_on_along_a_ray():
         (lambda: Polyhedron(np.ones((2, 2, 2)), 0, 1), "A must be a matrix"),
         (lambda: Polyhedron(np.ones(3) * 1j, 0, 1), "real numbers"),
         (lambda: Polyhedron(np.ones(3), 0, 1, (0, 1)), "bounds must be a Box"),
-        (lambda: Polyhedron(sparse.eye(10**6), 0, 1), "too large"),
         (lambda: xn.minimize(distance, np.zeros(3), Polyhedron(np.ones(4), 0, 1)), "4 columns"),
         (lambda: Inequality(1.0), "fn must be a function"),
         (lambda: Inequality(jnp.sum, np.nan), "upper holds a NaN"),

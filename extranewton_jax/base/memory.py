@@ -8,12 +8,17 @@ import jax
 _ALWAYS_FITS = 2**28  # bytes, under which the machine is not asked
 
 
+def fits_in_memory(needed: float) -> bool:
+    """Whether there are so many bytes."""
+    return needed <= _ALWAYS_FITS or needed <= _memory()
+
+
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Raise if `what` needs more bytes than there are."""
-    if needed > _ALWAYS_FITS and needed > (there := _memory()):
+    if not fits_in_memory(needed):
         raise ValueError(
             f"{what} would need about {needed / 2**30:,.0f} GiB of memory with the work space, "
-            f"and there are {there / 2**30:,.0f} GiB; {remedy}"
+            f"and there are {_memory() / 2**30:,.0f} GiB; {remedy}"
         )
 
 

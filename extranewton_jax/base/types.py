@@ -29,11 +29,17 @@ class Path(enum.StrEnum):
     DENSE = "dense"
     LOW_RANK = "low_rank"
     MATRIX_FREE = "matrix_free"
+    SPARSE = "sparse"
 
     @property
     def iterative(self) -> bool:
         """Whether linear solves are by conjugate gradients, and so take a tolerance."""
-        return self is Path.MATRIX_FREE
+        return self.of_oracle is Path.MATRIX_FREE
+
+    @property
+    def of_oracle(self) -> "Path":
+        """What the oracle is asked for: a sparse Hessian is read off its products."""
+        return Path.MATRIX_FREE if self is Path.SPARSE else self
 
     @property
     def has_matrix(self) -> bool:
@@ -118,6 +124,7 @@ class Cause(enum.IntEnum):
     DERIVATIVE = 6
     NO_POINT = 7
     UNSOLVED = 8
+    CONDITIONING = 9
 
 
 class Counts(NamedTuple):

@@ -55,4 +55,4 @@ def _expansion(f: Objective, x: jax.Array, key: jax.Array) -> tuple[jax.Array, C
     if not (f.is_random and f.oracle.has_value or f.oracle.approximates):
         return f.gradient(x, key), f.expand(x, key)[1]
     gradient, product = linearized(lambda y: f.whole_gradient(y, key), x)
-    return gradient, held(product, x, f.path)
+    return gradient, f.with_entries(held(product, x, f.path), x)

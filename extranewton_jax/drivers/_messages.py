@@ -15,12 +15,17 @@ _KINK = (
 _UNSOLVED = (
     "The inner solver could not finish a step's program. That happens where rows are nearly "
     "parallel, or the Hessian is too ill conditioned for the dtype, as when an unstable system is "
-    "unrolled: keep its states as unknowns, tied by equalities. For long chains of kinks, raise "
-    "max_steps in a Solver."
+    "unrolled: keep its states as unknowns, tied by equalities. For long chains of kinks, give "
+    'the rows in a sparse format, with solver="sparse".'
 )
 _EXPLAINED = {
     (Status.STALLED, Cause.UNSOLVED): _UNSOLVED,
     (Status.MAX_STEPS, Cause.UNSOLVED): _UNSOLVED,
+    (Status.MAX_STEPS, Cause.CONDITIONING): (
+        "The Hessian is too ill conditioned for conjugate gradients, which did not finish. If each "
+        'unknown is tied to only a few others, pass solver="sparse". Otherwise give a Solver a '
+        'preconditioner, or pass solver="dense".'
+    ),
     (Status.STALLED, Cause.KINK): _KINK,
     (Status.MAX_STEPS, Cause.KINK): _KINK,
     (Status.STALLED, Cause.PLATEAU): (

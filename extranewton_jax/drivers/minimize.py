@@ -106,7 +106,8 @@ def minimize(
     watched = callback is not None or verbose
     watchers = (Static(callback), Static(bool(verbose))) if watched else None
     start = hide_settings(params), hide(multipliers)
-    result = _minimize(watchers, keeping_functions(method), *start, key, max_steps)
+    method = keeping_functions(method.planned(start[0]))
+    result = _minimize(watchers, method, *start, key, max_steps)
     if watched:
         _observers.finish(callback, result.steps)
     return reveal(result)

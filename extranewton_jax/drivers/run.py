@@ -68,7 +68,7 @@ def run(
     steps, every = check_count("steps", steps, least=0), check_count("every", every)
     record = None if record is None else as_pytree("record", record)
     bar = _progress.new_bar() if progress else None
-    result = _run(steps, every, method, state, key, record, bar)
+    result = _run(steps, every, method.planned(state.params), state, key, record, bar)
     return result._replace(params=reveal(result.params), records=reveal(result.records))
 
 

@@ -4,8 +4,9 @@
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import Linear, norm, probe
 
 __all__ = ["Curvature", "Dense", "LowRank", "Operator", "Spectral"]
+
+T = TypeVar("T")
 
 Inverse = Callable[[jax.Array, Any], Solved]
 """Maps a right-hand side and a relative tolerance, which direct solvers ignore, to a solution."""
@@ -243,15 +246,21 @@ class Operator(Curvature):
         typical = self.magnitude(shift) / shift.size**0.5
         return lambda r: r / (typical + shift)
 
+    def preconditioned(self, shift: Any, free: Any, solve: Callable[[Linear], T]) -> T:
+        """`solve(preconditioner)`, for a system in the unknowns of the mask `free`, or in all."""
+        return solve(self.approximate_inverse(shift))
+
     def inverse(self, shift: jax.Array, free: jax.Array | None = None) -> Inverse:
-        approximate = self.approximate_inverse(shift)
-        return lambda rhs, tol: conjugate_gradients(
-            lambda v: _masked(self.product(v) + shift * v, free),
-            _masked(rhs, free),
-            lambda r: _masked(approximate(r), free),
-            tol,
-            self.max_steps,
-        )
+        def solve(rhs: jax.Array, tol: Any, approximate: Linear) -> Solved:
+            return conjugate_gradients(
+                lambda v: _masked(self.product(v) + shift * v, free),
+                _masked(rhs, free),
+                lambda r: _masked(approximate(r), free),
+                tol,
+                self.max_steps,
+            )
+
+        return lambda rhs, tol: self.preconditioned(shift, free, functools.partial(solve, rhs, tol))
 
     def lifted(self, lift: jax.Array) -> "Operator":
         """H + diag(lift), for a number or a vector."""

@@ -118,7 +118,7 @@ class TwoStepMethod(Method):
 
     def prepared(self, layout: Layout) -> Self:
         f = self.objective(layout)
-        oracle = self.oracle.prepared(f.path, f.use, layout.dtype)
+        oracle = self.oracle.prepared(f.path.of_oracle, f.use, layout.dtype)
         return self.replace(oracle=oracle, scheme=self.scheme.resolved(f))
 
     def start(self, f: Objective, x: jax.Array) -> Any:

@@ -20,11 +20,14 @@ from extranewton_jax.base.types import (
     Info,
     Key,
     Params,
+    Path,
     Report,
     State,
     Status,
 )
+from extranewton_jax.linalg import triplets
 from extranewton_jax.methods.objective import Objective
+from extranewton_jax.methods.planning import plan
 from extranewton_jax.oracles import Oracle, as_oracle
 from extranewton_jax.sets import Set, check_set
 from extranewton_jax.subproblem.solver import Solver, as_solver
@@ -92,15 +95,29 @@ class Method(Checked):
         """The same method, its oracle made ready for the way in which it will be used."""
         return self
 
+    def planned(self, params: Params) -> Self:
+        """The same method, with its rows and its solver ready for the sparse path or for another.
+
+        That needs concrete data, so each entry point calls this before it traces anything.
+        """
+        solver = as_solver(self.solver)
+        if solver.path != Path.SPARSE and not triplets.within(self):
+            return self
+        if self.second_order:
+            solver = plan(self.objective(Layout.of(params)), params)
+        held = triplets.kept if solver.path == Path.SPARSE else triplets.settled
+        return held(self).replace(solver=solver)
+
     def init(self, params: Params) -> State:
         """The state at `params`, projected onto the set."""
-        return _init(self, hide_settings(read_start(self.oracle, params)))
+        params = hide_settings(read_start(self.oracle, params))
+        return _init(self.planned(params), params)
 
     def update(self, state: State, oracle_key: Key = None) -> tuple[State, Info]:
         """One iteration. `oracle_key` may be `None` for an oracle that draws nothing."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or update, got {type(state).__name__}")
-        return _update(self, state, oracle_key)
+        return _update(self.planned(state.params), state, oracle_key)
 
 
 def status_of(state: State, verdict: Any) -> jax.Array:

@@ -13,6 +13,7 @@ from extranewton_jax.base.control import choose
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Counts, Key, Path, Report, Use
 from extranewton_jax.linalg.curvature import Curvature, Operator
+from extranewton_jax.linalg.host.hessian import with_entries
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import Linear, norm, ratio
 from extranewton_jax.oracles import Oracle
@@ -144,13 +145,24 @@ class Objective:
 
     def expand(self, x: jax.Array, key: Key) -> tuple[jax.Array, Curvature]:
         """The gradient and the Hessian of one sample."""
-        gradient, curvature = self.oracle.expand(x, self.layout, key, self.path)
+        gradient, curvature = self.oracle.expand(x, self.layout, key, self.path.of_oracle)
         if isinstance(curvature, Operator):
             curvature = dataclasses.replace(curvature, max_steps=self.solver.max_products)
             if self.solver.preconditioner is not None:
                 hook = functools.partial(self._precondition, self.solver.preconditioner, x)
                 curvature = dataclasses.replace(curvature, preconditioner=hook)
-        return gradient, curvature
+        return gradient, self.with_entries(curvature, x)
+
+    def with_entries(self, curvature: Curvature, like: jax.Array) -> Curvature:
+        """`curvature`; on the sparse path, with the entries that its products show."""
+        if self.path is not Path.SPARSE:
+            return curvature
+        if self.solver.sparsity is None:
+            raise ValueError(
+                "the Hessian's pattern cannot be found here, where f is traced. Pass "
+                'solver=xn.Solver("sparse", sparsity=S)'
+            )
+        return with_entries(curvature, self.solver.sparsity, like)
 
     def _precondition(self, hook: Any, x: jax.Array, shift: jax.Array) -> Linear:
         params, layout = self.layout.unflatten(x), self.layout

@@ -12,6 +12,7 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import static
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.qp.multipliers.projection import project
+from extranewton_jax.linalg.triplets import stored
 from extranewton_jax.linalg.vectors import ratio
 from extranewton_jax.penalties._base import Penalty
 from extranewton_jax.sets._rows import for_rows, matrix_for, read_center, read_matrix, read_numbers
@@ -22,7 +23,7 @@ class GroupNorm(Penalty):
 
     x is the parameters' leaves as one vector. With `A=None` this is the group lasso, and a group
     that it sends to 0 is exactly there. With rows it is a sum of distances, or total variation
-    over several dimensions. A has the limit on its size that `sets.Polyhedron` has.
+    over several dimensions. A is read as for `sets.Polyhedron`.
 
     Attributes:
         groups: An integer for each row, counted from 0. It cannot be traced.
@@ -98,7 +99,9 @@ class GroupNorm(Penalty):
 
     def valid(self, layout: Layout) -> Any:
         block = self._block(layout)
-        finite = jnp.isfinite(block.center).all() & (self.A is None or jnp.isfinite(self.A).all())
+        finite = jnp.isfinite(block.center).all() & (
+            self.A is None or jnp.isfinite(stored(self.A)).all()
+        )
         return finite & jnp.all(NON_NEGATIVE.holds(self._weights(layout)))
 
     @property

@@ -10,7 +10,7 @@ from extranewton_jax.base.checks import NON_NEGATIVE, is_concrete
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.qp.multipliers.projection import project
-from extranewton_jax.linalg.vectors import joined
+from extranewton_jax.linalg.triplets import stacked, stored
 from extranewton_jax.penalties._base import Penalty
 from extranewton_jax.sets._box import encloses
 from extranewton_jax.sets._rows import matrix_for, read_ends, read_entries, read_matrix
@@ -51,14 +51,14 @@ class Piecewise(Penalty):
             encloses(e.lower, e.upper) & NON_NEGATIVE.holds(e.below) & NON_NEGATIVE.holds(e.above)
             for e in (unknowns, ends)
         ]
-        return holds[0].all() & holds[1].all() & jnp.isfinite(rows).all()
+        return holds[0].all() & holds[1].all() & jnp.isfinite(stored(rows)).all()
 
 
 class PiecewiseLinear(Piecewise):
     """Σ over the rows of below · max(lower − A x, 0) + above · max(A x − upper, 0).
 
     x is the parameters' leaves as one vector. A hinge, a pinball loss, an absolute deviation and
-    total variation are all of this form. A has the limit on its size that `sets.Polyhedron` has.
+    total variation are all of this form. A is read as for `sets.Polyhedron`.
 
     Attributes:
         A: A matrix, dense or sparse; a vector is one row, and `None` is the identity.
@@ -137,7 +137,7 @@ class Sum(Piecewise):
         parts = [member.prices_flat(layout) for member in self.penalties]
         unknowns, rows, ends, blocks = zip(*parts, strict=True)
         ends = qp.Ends.side_by_side(ends)
-        return qp.Priced(qp.Ends.added(unknowns), joined(rows), ends, sum(blocks, ()))
+        return qp.Priced(qp.Ends.added(unknowns), stacked(rows), ends, sum(blocks, ()))
 
     def value_flat(self, x: jax.Array, layout: Layout) -> jax.Array:
         return jnp.asarray(sum(member.value_flat(x, layout) for member in self.penalties))

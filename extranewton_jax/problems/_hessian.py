@@ -62,7 +62,7 @@ class Hessian:
                 return Dense(self.dense(), convex=True)
             case Path.LOW_RANK:
                 return LowRank(self._rows, self.weights, self.ridge)
-            case Path.MATRIX_FREE:
+            case Path.MATRIX_FREE | Path.SPARSE:
                 return self.operator()
 
     def _to_accuracy(self, accuracy: Any) -> Dense:

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from extranewton_jax.base.closures import hoisted
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.pytree import as_pytree
 from extranewton_jax.base.types import Params, Status
 from extranewton_jax.linalg.qp import Inequalities
+from extranewton_jax.linalg.triplets import diagonally
 from extranewton_jax.sets._base import Set, is_factor
 from extranewton_jax.sets._box import Box
 
@@ -129,7 +129,7 @@ class Product(Set):
             parts.append(limits._replace(curved=tuple(curved), blocks=tuple(blocks)))
         lower = jnp.concatenate([part.lower for part in parts])
         upper = jnp.concatenate([part.upper for part in parts])
-        return Inequalities.stacked(parts, lower, upper, lambda blocks: block_diag(*blocks))
+        return Inequalities.stacked(parts, lower, upper, diagonally)
 
     @property
     def is_described(self) -> bool:

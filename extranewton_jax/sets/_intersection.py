@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg import qp
-from extranewton_jax.linalg.vectors import joined
+from extranewton_jax.linalg.triplets import stacked
 from extranewton_jax.sets._base import Set
 from extranewton_jax.sets._rows import Rows
 
@@ -41,7 +41,7 @@ class Intersection(Rows):
         upper = jnp.min(jnp.stack([part.upper for part in parts]), axis=0)
         touching = lower - upper <= qp.leeway(layout.dtype) * jnp.abs(upper)
         lower = jnp.where((lower > upper) & touching, upper, lower)
-        return qp.Inequalities.stacked(parts, lower, upper, joined)
+        return qp.Inequalities.stacked(parts, lower, upper, stacked)
 
     def support_flat(self, direction: jax.Array, layout: Layout) -> jax.Array:
         """An upper bound: the least of the members'."""

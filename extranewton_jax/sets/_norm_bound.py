@@ -9,6 +9,7 @@ from extranewton_jax.base.checks import NON_NEGATIVE
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Scalar
 from extranewton_jax.linalg import qp
+from extranewton_jax.linalg.triplets import stored
 from extranewton_jax.sets._rows import Rows, for_rows, matrix_for, read_center, read_matrix
 
 
@@ -47,5 +48,7 @@ class NormBound(Rows):
         return qp.Inequalities.none(layout.size, layout.dtype)._replace(blocks=(block,))
 
     def valid(self, layout: Layout) -> Any:
-        finite = jnp.isfinite(self.center).all() & (self.A is None or jnp.isfinite(self.A).all())
+        finite = jnp.isfinite(self.center).all() & (
+            self.A is None or jnp.isfinite(stored(self.A)).all()
+        )
         return finite & NON_NEGATIVE.holds(self.radius)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.linalg import qp
+from extranewton_jax.linalg.triplets import stored
 from extranewton_jax.sets._box import Box, encloses
 from extranewton_jax.sets._rows import Rows, matrix_for, read_ends, read_matrix
 
@@ -14,8 +15,7 @@ class Polyhedron(Rows):
     """The points with lower ≤ A x ≤ upper, where x is the parameters' leaves as one vector.
 
     Equal ends make an equality. Rows may be redundant, and the set may be unbounded or empty.
-    A is held dense. It is refused if it would not fit in memory, or if it is given in a sparse
-    format and has more than 25 million entries, zeros included.
+    A large A in a sparse format stays sparse. A dense one is refused if it would not fit in memory.
 
     Attributes:
         A: A matrix, dense or sparse. A vector is one row.
@@ -54,5 +54,9 @@ class Polyhedron(Rows):
 
     def valid(self, layout: Layout) -> Any:
         limits = self.inequalities_flat(layout)
-        ends = encloses(limits.row_lower, limits.row_upper) & jnp.isfinite(limits.rows).all(axis=1)
-        return ends.all() & encloses(limits.lower, limits.upper).all()
+        ends = encloses(limits.row_lower, limits.row_upper).all()
+        return (
+            ends
+            & jnp.isfinite(stored(limits.rows)).all()
+            & encloses(limits.lower, limits.upper).all()
+        )

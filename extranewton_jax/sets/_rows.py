@@ -8,16 +8,25 @@ import numpy as np
 
 from extranewton_jax.base.checks import check_finite, is_concrete
 from extranewton_jax.base.compiling import compiled
-from extranewton_jax.base.inputs import REAL_KINDS, as_array, is_sparse, read_tree
+from extranewton_jax.base.inputs import (
+    REAL_KINDS,
+    as_array,
+    as_bcoo,
+    is_scipy_sparse,
+    is_sparse,
+    read_tree,
+)
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings, reveal
 from extranewton_jax.base.types import Params, Status
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.qp.multipliers.projection import entered, project
+from extranewton_jax.linalg.triplets import Triplets, entrywise, settled
 from extranewton_jax.sets._base import Set
 from extranewton_jax.sets._box import encloses, or_infinite
 
-_MOST_SPARSE_ENTRIES = 25_000_000  # past which dense algebra would take minutes for each solve
+_ALWAYS_DENSE = 300**2  # entries, zeros included, under which sparse algebra gains nothing
+_NEVER_DENSE = 25_000_000  # and past which dense algebra would take minutes for each solve
 
 
 class Rows(Set):
@@ -82,29 +91,40 @@ def _begin(constraint: Rows, params: Params) -> jax.Array:
 
 
 def read_matrix(A: Any) -> Any:
-    """`A` as a dense matrix. Its size is checked first, since a sparse one may be vast."""
+    """`A` as a dense matrix; or as `Triplets`, if it is large and given in a sparse format."""
     if not is_sparse(A):
         A = read_numbers("A", A)
     if len(A.shape) not in (1, 2):
         raise ValueError(f"A must be a matrix, got shape {A.shape}")
     rows, unknowns = (1, *A.shape)[-2:]
-    if is_sparse(A) and rows * unknowns > _MOST_SPARSE_ENTRIES:
-        raise ValueError(
-            f"A is too large, with {rows:,} rows in {unknowns:,} unknowns: rows are held dense, "
-            f"and a sparse A may have {_MOST_SPARSE_ENTRIES:,} entries in all, zeros included. "
-            "State bounds as a Box, and a price on each unknown with A=None; those have no limit"
-        )
+    if is_sparse(A) and len(A.shape) == 2 and rows * unknowns >= _ALWAYS_DENSE:
+        return _read_sparse(A).replace(kept=rows * unknowns > _NEVER_DENSE)
     qp.check_size("A", rows, unknowns, jax.dtypes.canonicalize_dtype(A.dtype))
     A = read_numbers("A", A)
     check_finite("A", A)
     return A.reshape(rows, unknowns)
 
 
-def matrix_for(A: Any, layout: Layout) -> jax.Array:
+def _read_sparse(A: Any) -> Triplets:
+    if is_scipy_sparse(A):  # NumPy's arrays stay concrete under jit.
+        A = A.tocoo()
+        values, places = A.data, A.coords
+    else:
+        A = as_bcoo("A", A)
+        A = A.update_layout(n_batch=0, n_dense=0) if A.n_batch or A.n_dense else A
+        # JAX pads with places outside the matrix.
+        inside = jnp.all(A.indices < np.array([A.shape], np.int32), axis=1)
+        values, places = jnp.where(inside, A.data, 0), jnp.where(inside[:, None], A.indices, 0).T
+    values = read_numbers("A", values)
+    check_finite("A", values)
+    return Triplets(values, places[0].astype(np.int32), places[1].astype(np.int32), tuple(A.shape))
+
+
+def matrix_for(A: Any, layout: Layout) -> Any:
     """The result of `read_matrix`, checked against the parameters and in their dtype."""
     if A.shape[1] != layout.size:
         raise ValueError(f"A has {A.shape[1]} columns, but params holds {layout.size} numbers")
-    return jnp.asarray(A, layout.dtype)
+    return entrywise(lambda values: jnp.asarray(values, layout.dtype), settled(A))
 
 
 def read_entries(name: str, values: Any, rows: int | None) -> Any:

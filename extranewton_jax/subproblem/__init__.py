@@ -13,6 +13,7 @@ from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.types import Report
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.curvature import Curvature, Dense, LowRank, Operator
+from extranewton_jax.linalg.host.hessian import Sparse
 from extranewton_jax.linalg.qp.ball import solve_on_ball
 from extranewton_jax.linalg.qp.projected.box import solve_on_box
 from extranewton_jax.linalg.qp.projected.faces import solve_by_prox
@@ -143,7 +144,7 @@ def _solver(h: Curvature, term: Nonsmooth, repair: bool) -> Callable[..., Soluti
     """The one choice among the solvers."""
     if term.absent:
         return _solve_freely
-    if term.has_rows:
+    if term.has_rows or isinstance(h, Sparse) and term.suits_multipliers:
         return solve_with_rows
     # Woodbury's formula is not accurate at the tiny shifts that come with no repair.
     if type(term.constraint) is Ball and isinstance(h, (Dense, LowRank) if repair else Dense):

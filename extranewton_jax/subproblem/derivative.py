@@ -13,17 +13,21 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from extranewton_jax.base.closures import hoisted
+from extranewton_jax.base.control import choose
 from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.linalg import qp
-from extranewton_jax.linalg.cg import conjugate_gradients
+from extranewton_jax.linalg.cg import Solved, conjugate_gradients
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator
+from extranewton_jax.linalg.host.hessian import Sparse
 from extranewton_jax.linalg.qp.quadratic import Quadratic, Solution
-from extranewton_jax.linalg.vectors import Linear, as_matrix, norm
+from extranewton_jax.linalg.triplets import Triplets
+from extranewton_jax.linalg.vectors import Linear, as_matrix, norm, probe
 from extranewton_jax.subproblem._nonsmooth import Nonsmooth
 from extranewton_jax.subproblem._rows import shifted
 
 _ACCURACY = 0.75  # of conjugate gradients, as a power of eps
 _ACCEPTED = 0.5  # the true residual must be under this power of eps, or the derivative is NaN
+_STIFF = 0.25  # the same for a finished solve with a factor, which takes far stiffer systems
 _PATIENCE = 10  # times the products that a forward solve may take, since this one starts cold
 
 Prox = Callable[[jax.Array, jax.Array], jax.Array]
@@ -71,9 +75,7 @@ def as_minimiser(
             else Operator(curvature.apply, known_diagonal=known)
         )
         floor = jnp.where(diagonal > 0, float(jnp.finfo(b.dtype).eps) * diagonal, 1)
-        approximate = operator.approximate_inverse(shift + floor)
-        most = _PATIENCE * operator.max_steps
-        return _iterative_solve(hessian, J, lambda r: root * approximate(root * r), most, b)
+        return _iterative_solve(hessian, J, operator, shift + floor, root, b)
 
     # The root that `custom_root` differentiates is Newton's correction to x, which is zero.
     # It is in x's own units, so that unless it is differentiated nothing needs the Hessian.
@@ -99,14 +101,22 @@ def _dense_inverse(hessian: jax.Array, J: Linear | None) -> jax.Array:
 
 
 def _iterative_solve(
-    hessian: Linear, J: Linear | None, precondition: Linear, most: int, b: jax.Array
+    hessian: Linear, J: Linear | None, operator: Operator, shift: Any, root: Any, b: jax.Array
 ) -> jax.Array:
-    """With Δ = b + J u, the system for u is symmetric."""
-    eps = float(jnp.finfo(b.dtype).eps)
+    """With Δ = b + J u, the system for u is symmetric. `hessian` is `operator` scaled by `root`."""
+    eps, most = float(jnp.finfo(b.dtype).eps), _PATIENCE * operator.max_steps
 
     def solve(product: Linear, rhs: jax.Array) -> jax.Array:
-        u = conjugate_gradients(product, rhs, precondition, eps**_ACCURACY, most).x
-        return jnp.where(norm(product(u) - rhs) <= eps**_ACCEPTED * norm(rhs), u, jnp.nan)
+        def iterate(approximate: Linear) -> Solved:
+            return conjugate_gradients(
+                product, rhs, lambda r: root * approximate(root * r), eps**_ACCURACY, most
+            )
+
+        is_sparse = isinstance(operator, Sparse)
+        free = J(probe(rhs)) != 0 if is_sparse and J is not None else None
+        found = operator.preconditioned(shift, free, iterate)
+        accepted = choose(found.finished, eps**_STIFF, 0 * rhs[0]) if is_sparse else eps**_ACCEPTED
+        return jnp.where(norm(product(found.x) - rhs) <= accepted * norm(rhs), found.x, jnp.nan)
 
     if J is None:
         return jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True)
@@ -131,9 +141,13 @@ def differentiable(found: Solution, q: Quadratic, term: Nonsmooth, defined: Any)
     own = not (term.absent or term.is_described or term.has_rows)
     prox = hoisted(term.prox, x, x) if own else None
     rows = term.rows() if term.has_rows else None
-    parts = _Parts(
-        q.slope, q.shift, q.center, matrix, product, hessian.diagonal(), term, prox, rows
+    held = (
+        matrix,
+        product,
+        hessian.diagonal(),
+        hessian.half if isinstance(hessian, Sparse) else None,
     )
+    parts = _Parts(q.slope, q.shift, q.center, *held, term, prox, rows)
     x, image, y = _attach(most, x, found.image, found.multipliers, jnp.asarray(defined), parts)
     return found._replace(x=x, image=image, multipliers=y)
 
@@ -147,6 +161,7 @@ class _Parts(NamedTuple):
     matrix: jax.Array | None
     product: Partial
     diagonal: jax.Array | None
+    half: Triplets | None
     term: Nonsmooth
     prox: Partial | None
     rows: qp.Term | None
@@ -163,6 +178,8 @@ def _attach_jvp(most: int, primals: Any, tangents: Any) -> Any:
 
     def follow(p: _Parts) -> tuple[jax.Array, jax.Array, Any]:
         free = Operator(p.product, known_diagonal=p.diagonal, max_steps=most)
+        if p.half is not None:
+            free = Sparse(p.product, known_diagonal=p.diagonal, max_steps=most, half=p.half)
         q = Quadratic(p.slope, free if p.matrix is None else Dense(p.matrix), p.shift, p.center)
         if p.rows is None:
             moved, pressed = as_minimiser(x, q.gradient(x), q.curvature, q.shift, p.term, p.prox), y

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from extranewton_jax.base.control import choose, when
 from extranewton_jax.base.pytree import Node, static
 from extranewton_jax.linalg.rounding import rounding_level
+from extranewton_jax.linalg.triplets import Triplets, padded
 from extranewton_jax.linalg.vectors import Linear, norm, probe, ratio
 
 
@@ -49,6 +50,13 @@ class Block(Node):
         """Aᵀ y."""
         y = y if self.rows is None else y @ self.rows
         return y if y.size == size else jnp.pad(y, (self.first, size - self.last))
+
+    def sparse_rows(self, size: int, dtype: Any) -> Triplets:
+        """A, with a column for each of `size` unknowns."""
+        index, shape = jnp.arange(self.count, dtype=jnp.int32), (self.count, self.count)
+        rows = Triplets(jnp.ones(self.count, dtype), index, index, shape)
+        rows = rows if self.rows is None else Triplets.of(self.rows)
+        return padded(rows, self.first, size - self.last)
 
     def update(self, v: jax.Array, moved: jax.Array, y: jax.Array, sigma: jax.Array) -> jax.Array:
         """Δy."""
@@ -146,6 +154,18 @@ class Norms(Block):
         size = choose(excess > self._most, self._most, choose(excess > 0, excess, 0))
         at_point = (self.radius == 0) & (excess < self._most)
         return choose(at_point, sigma * (offset + moved), size * ratio(offset + step, after) - y)
+
+    def spectrum(
+        self, v: jax.Array, moved: jax.Array, y: jax.Array, sigma: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """u, α and β, where each group's `face` is α (I − u uᵀ) + β u uᵀ. If α = β, u is 0."""
+        offset = v - self.center + moved + y / sigma
+        length = self.lengths(offset)
+        excess = sigma * (length - self.radius)
+        at_point, firm = (self.radius == 0) & (excess < self._most), excess < self._most
+        across = ratio(jnp.minimum(jnp.maximum(excess, 0), self._most), length)
+        along = choose(firm & (excess > 0) & ~at_point, sigma, 0)
+        return choose(at_point, 0, ratio(offset, length)), choose(at_point, sigma, across), along
 
     def placed(self, v: jax.Array, y: jax.Array, sigma: jax.Array, change: jax.Array) -> jax.Array:
         inside = (

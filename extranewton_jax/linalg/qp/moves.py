@@ -9,6 +9,7 @@ import numpy as np
 from extranewton_jax.base.control import choose
 from extranewton_jax.linalg.qp.term import Inequalities, Term
 from extranewton_jax.linalg.rounding import rounding_level
+from extranewton_jax.linalg.triplets import entrywise
 from extranewton_jax.linalg.vectors import clip, joined
 
 _SHARES = (0, 1, 1 / 2, 1 / 4, 1 / 16)  # of a move, at which curved rows and blocks are tried
@@ -27,7 +28,7 @@ def along(limits: Inequalities, x: jax.Array, step: jax.Array, error: Any = None
     values, rates = (joined([v, rows @ v]) for v in (x, step))
     sizes, speeds = rounding_level(eps, jnp.abs(x) + jnp.abs(step)), jnp.abs(rates)
     room = jnp.maximum(choose(rates > 0, upper - values, values - lower), 0)
-    noise = joined([sizes, jnp.abs(rows) @ (sizes if error is None else sizes + error)])
+    noise = joined([sizes, entrywise(jnp.abs, rows) @ (sizes if error is None else sizes + error)])
     blocks = speeds > room + noise
     share = jnp.min(choose(blocks, room / choose(blocks, speeds, 1), 1))
     if limits.curved or limits.blocks:
@@ -46,7 +47,7 @@ def _held(term: Term, x: jax.Array, step: jax.Array) -> jax.Array:
         most = jnp.maximum(upper + rounding_level(eps, jnp.abs(upper)), values[:1])
         holds = jnp.all(values <= most, axis=1)
     for block in term.blocks:
-        size = block if block.rows is None else block.replace(rows=jnp.abs(block.rows))
+        size = block if block.rows is None else block.replace(rows=entrywise(jnp.abs, block.rows))
         errors = jax.vmap(size.values)(rounding_level(eps, jnp.abs(points)))
         holds &= jax.vmap(block.holds)(jax.vmap(block.values)(points), errors)
     return jnp.max(choose(holds, shares, 0))

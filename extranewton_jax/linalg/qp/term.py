@@ -8,8 +8,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from extranewton_jax.base.memory import check_memory
-from extranewton_jax.linalg.qp.blocks import Block
+from extranewton_jax.linalg.qp.blocks import Block, Norms
 from extranewton_jax.linalg.qp.ends import Ends
+from extranewton_jax.linalg.triplets import Triplets, stacked
 from extranewton_jax.linalg.vectors import joined
 
 _COPIES_ALIVE = 6  # of the rows: the user's, ours, their absolute values, and work space
@@ -20,7 +21,7 @@ def check_size(what: str, rows: int, unknowns: int, dtype: Any) -> None:
     check_memory(
         _COPIES_ALIVE * rows * unknowns * np.dtype(dtype).itemsize,
         f"{what} is too large, since rows are held dense: {rows:,} rows in {unknowns:,} unknowns",
-        "state bounds as a Box, and a price on each unknown with A=None, which need no rows",
+        "give them in a sparse format, or state bounds as a Box, which needs no rows",
     )
 
 
@@ -111,14 +112,33 @@ class Term(NamedTuple):
         if limits is not None:
             bounds, ends = Ends.of(limits.lower, limits.upper), Ends.of(*limits[3:5])
             parts.insert(0, Priced(bounds, limits.rows, ends, limits.blocks))
-        rows, blocks = joined([p.rows for p in parts]), tuple(b for p in parts for b in p.blocks)
+        rows, blocks = stacked([p.rows for p in parts]), tuple(b for p in parts for b in p.blocks)
         limited = (Ends.of(np.full(u.shape, -np.inf, u.dtype), u) for _, u in curved)
         ends = Ends.side_by_side([*(p.ends for p in parts), *limited])
-        count = ends.lower.size + sum(block.count for block in blocks if block.rows is not None)
-        check_size("the set with the penalty", count, rows.shape[1], rows.dtype)
         box = Inequalities.none(rows.shape[1], rows.dtype) if limits is None else limits
         unknowns, functions = Ends.added([p.unknowns for p in parts]), tuple(f for f, _ in curved)
-        return cls(unknowns, rows, functions, ends, blocks, (box.lower, box.upper))
+        term = cls(unknowns, rows, functions, ends, blocks, (box.lower, box.upper))
+        if not term.is_sparse:
+            count = ends.lower.size + sum(block.count for block in blocks if block.rows is not None)
+            check_size("the set with the penalty", count, rows.shape[1], rows.dtype)
+        return term
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether any of its rows are held sparse."""
+        matrices = self.rows, *(block.rows for block in self.blocks)
+        return any(isinstance(matrix, Triplets) for matrix in matrices)
+
+    def check_linear_or_norms(self) -> None:
+        """Raise unless an interior-point solver can take the term."""
+        if self.curved or not all(isinstance(block, Norms) for block in self.blocks):
+            raise ValueError(
+                "beside other terms, the sparse path takes only bounds, linear rows, kinks and "
+                "norms. Write a Ball as NormBound(None, radius, center), a quadratic Inequality as "
+                "a NormBound, and an L1Ball as the penalty L1. For any other Inequality, a "
+                "PositiveSemidefinite, a Projection or a Prox, give the rows dense and leave "
+                "solver out"
+            )
 
     @property
     def row_count(self) -> int:
@@ -152,4 +172,4 @@ class Term(NamedTuple):
         if not self.curved:
             return self.rows
         mode = jax.jacrev if self.curved_count <= x.size else jax.jacfwd
-        return joined([self.rows, mode(self.curves)(x)])
+        return stacked([self.rows, mode(self.curves)(x)])

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from extranewton_jax.base.control import cast_like, choose, select, when
-from extranewton_jax.base.types import Cause, Status
+from extranewton_jax.base.types import Cause, Path, Status
 from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.rounding import ULPS
 from extranewton_jax.methods.auto import ending, floor, newton, termination
@@ -101,6 +101,9 @@ def iterate(
     rounded = choose(gap <= model.value_error, jnp.int32(Cause.ROUNDING), Cause.NONE.value)
     if not f.projects_cheaply:
         rounded = choose(step.solved, rounded, Cause.UNSOLVED.value)
+    elif f.path is Path.MATRIX_FREE:
+        slow = ~step.solved | (last.cause == Cause.CONDITIONING.value)
+        rounded = choose(slow & (status == Status.OK.value), Cause.CONDITIONING.value, rounded)
     seen = Monitor(
         record._replace(status=status),
         signs._replace(indefinite=signs.indefinite | saddle),

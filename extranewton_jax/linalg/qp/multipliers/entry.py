@@ -9,7 +9,8 @@ import numpy as np
 from extranewton_jax.base.control import choose, long_loop
 from extranewton_jax.base.types import Status
 from extranewton_jax.linalg.qp.ends import Ends
-from extranewton_jax.linalg.qp.multipliers.method import Answer, minimise
+from extranewton_jax.linalg.qp.interior.method import minimise
+from extranewton_jax.linalg.qp.multipliers.method import Answer
 from extranewton_jax.linalg.qp.multipliers.program import Program, split
 from extranewton_jax.linalg.qp.multipliers.residuals import Residuals
 from extranewton_jax.linalg.qp.multipliers.scales import Scales, diagonal

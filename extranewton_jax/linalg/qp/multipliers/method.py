@@ -194,7 +194,7 @@ def minimise(
     facts = converged, seen.feasible, seen.inside, concave, bent, end.steps
     products = 0 if end.iterate.products is None else end.iterate.products
     last = end._replace(scales=fixed[1]) if fixed else end
-    return Answer(_exact(term, center, step), y, seen.gradient, gap, *facts, products, last)
+    return Answer(exact(term, center, step), y, seen.gradient, gap, *facts, products, last)
 
 
 def _first(term: Term, p: Program, x: jax.Array, multipliers: jax.Array | None) -> Carry:
@@ -263,7 +263,7 @@ def _judged(
     return Carry(it, sub, now, seen, c.steps, go_on, k if term.curved else None, c.bent, c.smooth)
 
 
-def _exact(term: Term, center: jax.Array, step: jax.Array) -> jax.Array:
+def exact(term: Term, center: jax.Array, step: jax.Array) -> jax.Array:
     """center + step, without the rounding that would take it off an end or out of a set."""
     x = center + step
     for block in term.blocks:

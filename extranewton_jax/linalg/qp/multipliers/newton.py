@@ -13,11 +13,15 @@ from extranewton_jax.base.control import choose
 from extranewton_jax.linalg.cg import conjugate_gradients
 from extranewton_jax.linalg.cholesky import cholesky
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
+from extranewton_jax.linalg.host.factor import System, with_factor
+from extranewton_jax.linalg.host.hessian import Sparse, as_sparse
+from extranewton_jax.linalg.qp.blocks import Norms
 from extranewton_jax.linalg.qp.multipliers.program import Face, Program, split
 from extranewton_jax.linalg.qp.multipliers.residuals import magnified
 from extranewton_jax.linalg.qp.multipliers.scales import Scales, matrix
 from extranewton_jax.linalg.qp.term import Term
-from extranewton_jax.linalg.vectors import as_matrix, joined, probe
+from extranewton_jax.linalg.triplets import Triplets, entrywise, padded, stacked
+from extranewton_jax.linalg.vectors import Linear, as_matrix, joined, probe
 
 DENSE_UNKNOWNS = 1000
 """Up to so many, or to as many as there are rows, a Hessian known by its products is formed."""
@@ -37,6 +41,9 @@ class Solved(NamedTuple):
 
 def held_for(term: Term, hessian: Curvature, like: jax.Array) -> Dense | Operator:
     """`hessian`, as `factorised` should have it."""
+    if term.is_sparse or isinstance(hessian, Sparse):
+        term.check_linear_or_norms()
+        return as_sparse(hessian, like)
     if isinstance(hessian, Dense):
         return hessian
     convex, diagonal = getattr(hessian, "convex", True), hessian.diagonal()
@@ -94,10 +101,53 @@ def has_negative_curvature(
 def _by_products(
     p: Program, face: Face, rho: jax.Array, weights: jax.Array, ridge: Any
 ) -> Callable[[jax.Array], Solved]:
-    """Conjugate gradients, preconditioned by the rows and a diagonal for the rest (Woodbury)."""
-    h, size = p.hessian, p.slope.size
+    """Conjugate gradients."""
+    h = p.hessian
     assert isinstance(h, Operator)
-    diagonal, of_rows = jnp.asarray(h.known_diagonal) + rho, [weights]
+    rest = face._replace(weights=face.weights * (np.arange(face.weights.size) >= p.first_row))
+    if isinstance(h, Sparse):
+        root, own = _root_of_face(p, face, weights), h.diagonal()
+        rho += ridge * (own + entrywise(jnp.square, root).sum(0)[: own.size])
+
+    def product(v: jax.Array) -> jax.Array:
+        return h.apply(v) + rho * v + p.force(p.times(rest, p.values(v)))
+
+    def solve(rhs: jax.Array, precondition: Linear) -> Solved:
+        found = conjugate_gradients(product, rhs, precondition, p.eps**_ACCURACY, h.max_steps)
+        return Solved(found.x, found.products, jnp.isfinite(found.x[0]) & ~(found.concavity > 0))
+
+    if isinstance(h, Sparse):
+        return lambda rhs: with_factor(
+            System(h.half, own + rho, root), functools.partial(solve, rhs)
+        )
+    return functools.partial(solve, precondition=_woodbury(p, face, rho, weights, ridge))
+
+
+def _root_of_face(p: Program, face: Face, weights: jax.Array) -> Triplets:
+    """A sparse B, for which BᵀB is Aᵀ W A once the unknowns of its further columns are eliminated.
+
+    A group has one of those, t, since |(I − u uᵀ) v| is the least |v − u t|.
+    """
+    size, parts = p.slope.size, [Triplets.of(p.rows).scaled(jnp.sqrt(weights))]
+    for block, at in zip(p.blocks, face.at, strict=True):
+        assert isinstance(block, Norms)
+        (u, across, along), count = block.spectrum(*at), block.group_count
+        width, index = parts[0].shape[1], jnp.arange(block.count, dtype=jnp.int32)
+        rows = padded(block.sparse_rows(size, u.dtype), 0, width - size + count)
+        lengths = Triplets(-u, index, width + block.groups, rows.shape)
+        radial = rows.scaled(jnp.sqrt(along) * u)
+        radial = radial.replace(
+            rows=jnp.asarray(block.groups)[rows.rows], shape=(count, rows.shape[1])
+        )
+        parts = [padded(part, 0, count) for part in parts]
+        parts += [(rows + lengths).scaled(jnp.sqrt(across)), radial]
+    return stacked(parts)
+
+
+def _woodbury(p: Program, face: Face, rho: jax.Array, weights: jax.Array, ridge: Any) -> Linear:
+    """A preconditioner with the rows themselves, and a diagonal for the rest."""
+    size = p.slope.size
+    diagonal, of_rows = jnp.asarray(p.hessian.diagonal()) + rho, [weights]
     for block, W in zip(p.blocks, face.blocks, strict=True):
         signs = jnp.sign(probe(jnp.zeros(block.count, rho.dtype)))
         mean = jnp.maximum(block.pooled(signs * W(signs)), 0)
@@ -106,7 +156,6 @@ def _by_products(
         else:
             of_rows.append(mean)
     rows = jnp.sqrt(joined(of_rows))[:, None] * matrix(p)
-    rest = face._replace(weights=face.weights * (np.arange(face.weights.size) >= p.first_row))
     if len(rows):
         schur = plus_diagonal((rows / diagonal[None]) @ rows.T, jnp.ones((), rows.dtype))
         factor = cholesky(plus_diagonal(schur, ridge * jnp.diagonal(schur)))
@@ -116,11 +165,4 @@ def _by_products(
             r -= cho_solve((factor, True), rows @ (r / diagonal)) @ rows
         return r / diagonal
 
-    def product(v: jax.Array) -> jax.Array:
-        return h.apply(v) + rho * v + p.force(p.times(rest, p.values(v)))
-
-    def solve(rhs: jax.Array) -> Solved:
-        found = conjugate_gradients(product, rhs, precondition, p.eps**_ACCURACY, h.max_steps)
-        return Solved(found.x, found.products, jnp.isfinite(found.x[0]) & ~(found.concavity > 0))
-
-    return solve
+    return precondition

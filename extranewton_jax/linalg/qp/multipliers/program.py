@@ -17,6 +17,7 @@ from extranewton_jax.linalg.curvature import Dense, Operator
 from extranewton_jax.linalg.qp.blocks import Block
 from extranewton_jax.linalg.qp.ends import Ends
 from extranewton_jax.linalg.qp.term import Term
+from extranewton_jax.linalg.triplets import entrywise
 from extranewton_jax.linalg.vectors import Linear, clip, joined
 
 
@@ -38,6 +39,7 @@ class Face(NamedTuple):
 
     weights: jax.Array
     blocks: tuple[Linear, ...]
+    at: list[Any]  # for each block, the arguments of its `update`
 
 
 class Program(NamedTuple):
@@ -135,8 +137,10 @@ class Program(NamedTuple):
 
     def mapped(self, fn: Linear) -> "Program":
         """With `fn` applied to the entries of A."""
-        blocks = (b if b.rows is None else b.replace(rows=fn(b.rows)) for b in self.blocks)
-        return self._replace(rows=fn(self.rows), blocks=tuple(blocks))
+        blocks = (
+            b if b.rows is None else b.replace(rows=entrywise(fn, b.rows)) for b in self.blocks
+        )
+        return self._replace(rows=entrywise(fn, self.rows), blocks=tuple(blocks))
 
     def absolute(self) -> "Program":
         """With the absolute values of A, and of a dense Hessian."""
@@ -170,8 +174,9 @@ class Program(NamedTuple):
 
     def face(self, weights: jax.Array, *at: jax.Array, derivative: Any = None) -> Face:
         """That of `update(*at)`, which gave these `weights`."""
-        pairs = zip(self.blocks, list(zip(*map(self.parts, at), strict=True))[1:], strict=True)
-        return Face(weights, tuple((derivative or type(b).face)(b, *v) for b, v in pairs))
+        parts = list(zip(*map(self.parts, at), strict=True))[1:]
+        pairs = zip(self.blocks, parts, strict=True)
+        return Face(weights, tuple((derivative or type(b).face)(b, *v) for b, v in pairs), parts)
 
     def times(self, face: Face, v: jax.Array) -> jax.Array:
         """W v."""

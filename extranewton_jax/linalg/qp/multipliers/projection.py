@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from extranewton_jax.base.sharding import highest_precision
+from extranewton_jax.linalg.qp.interior.method import minimise
 from extranewton_jax.linalg.qp.multipliers.derivative import as_kkt_point
 from extranewton_jax.linalg.qp.multipliers.entry import MOST_STEPS, enter
-from extranewton_jax.linalg.qp.multipliers.method import minimise
 from extranewton_jax.linalg.qp.multipliers.scales import diagonal
 from extranewton_jax.linalg.qp.term import Term
 

@@ -11,6 +11,7 @@ from extranewton_jax.linalg.curvature import Operator
 from extranewton_jax.linalg.qp.multipliers.curved import with_curves
 from extranewton_jax.linalg.qp.multipliers.program import Program
 from extranewton_jax.linalg.qp.term import Term
+from extranewton_jax.linalg.triplets import Triplets, entrywise, padded, stacked, stored
 from extranewton_jax.linalg.vectors import joined, ratio
 
 _PASSES = 8  # of geometric scaling; more change the scales by little
@@ -97,9 +98,10 @@ def _lengths(p: Program, size: Program, x: Any, values: Any, newton: Any) -> tup
 
 def matrix(p: Program) -> jax.Array:
     """The rows, and those of the blocks that have any."""
-    size = p.slope.size
-    blocks = ((b.rows, (b.first, size - b.last)) for b in p.blocks if b.rows is not None)
-    return joined([p.rows, *(jnp.pad(rows, ((0, 0), margins)) for rows, margins in blocks)])
+    blocks = (
+        padded(b.rows, b.first, p.slope.size - b.last) for b in p.blocks if b.rows is not None
+    )
+    return stacked([p.rows, *blocks])
 
 
 def _column_units(magnitudes: jax.Array) -> tuple[Any, Any]:
@@ -110,8 +112,9 @@ def _column_units(magnitudes: jax.Array) -> tuple[Any, Any]:
     """
     if not len(magnitudes):
         return (np.zeros(magnitudes.shape[1], magnitudes.dtype),) * 2
-    present = magnitudes > 0
-    pattern, logs = present.astype(magnitudes.dtype), jnp.log(choose(present, magnitudes, 1))
+    present = entrywise(lambda a: a > 0, magnitudes)
+    pattern = entrywise(lambda a: a.astype(magnitudes.dtype), present)
+    logs = entrywise(lambda a: jnp.log(choose(stored(present), a, 1)), magnitudes)
     down, across = jnp.maximum(pattern.sum(0), 1), jnp.maximum(pattern.sum(1), 1)
     column_sums, row_sums = logs.sum(0), logs.sum(1)
 
@@ -119,8 +122,13 @@ def _column_units(magnitudes: jax.Array) -> tuple[Any, Any]:
         return ((row_sums + pattern @ columns) / across @ pattern - column_sums) / down, None
 
     columns = jnp.exp(jax.lax.scan(even_out, -column_sums / down, length=_PASSES)[0])
-    largest = jnp.max(magnitudes * columns[None], axis=1, keepdims=True)
-    largest = jnp.max(magnitudes / jnp.maximum(largest, jnp.finfo(logs.dtype).tiny), axis=0)
+    tiny = jnp.finfo(logs.dtype).tiny
+    if isinstance(magnitudes, Triplets):
+        largest = magnitudes.T.scaled(columns).T.row_maxima()
+        largest = magnitudes.scaled(1 / jnp.maximum(largest, tiny)).T.row_maxima()
+    else:
+        largest = jnp.max(magnitudes * columns[None], axis=1, keepdims=True)
+        largest = jnp.max(magnitudes / jnp.maximum(largest, tiny), axis=0)
     return 1 / choose(largest > 0, largest, jnp.inf), largest
 
 

@@ -153,7 +153,7 @@ def stepped(
     due = ~unsolved | hurry if term.curved else ~unsolved
     growth = choose(it.inner_steps < HARD, *(np.asarray(g, t.dtype) for g in GROWTH[1:]))
     growth = choose(it.is_updated & (error <= EXACT**2), GROWTH[0], growth)
-    x = _placed(base, it.x + s, it.y, sigma, new, weights)
+    x = placed(base, it.x + s, it.y, sigma, new, weights)
     return Iterate(
         choose(due, x, it.x),
         choose(due, it.y + new, it.y),
@@ -202,9 +202,7 @@ def _root(slope: Callable[..., Any], tolerance: jax.Array, like: Any) -> tuple[A
     return loop(lambda c: c[0] & (c[1] < MOST_TRIALS), refine, start)[-3:]
 
 
-def _placed(
-    base: Program, x: jax.Array, y: Any, sigma: Any, change: Any, weights: Any
-) -> jax.Array:
+def placed(base: Program, x: jax.Array, y: Any, sigma: Any, change: Any, weights: Any) -> jax.Array:
     """`x`, exactly on the ends that hold it, and within its bounds."""
     parts = zip(base.blocks, *(base.parts(v)[1:] for v in (y, sigma, change)), strict=True)
     for block, *rest in sorted(parts, key=lambda part: not part[0].is_set):
