@@ -1,8 +1,9 @@
-"""The 62 dense quadratic programs of Maros and Mészáros, beside PIQP, Clarabel and OSQP.
+"""The quadratic programs of Maros and Mészáros, beside PIQP, Clarabel and OSQP.
 
-    python -m experiments.maros_meszaros [NAME ...] [--shuffle SEED] [--solvers ours piqp ...]
+    python -m experiments.maros_meszaros [NAME ...] [--folder DIR] [--path PATH] [--shuffle SEED]
+        [--solvers ours piqp ...]
 
-The folder maros_meszaros under EXTRANEWTON_DATA holds the .mat files of
+The folder, by default maros_meszaros under EXTRANEWTON_DATA, holds any of the .mat files of
 github.com/qpsolvers/maros_meszaros_qpbenchmark, and optima.csv with the columns name and optimum.
 A problem is solved if the solver claims so, f is within 1e-6 (1 + |f*|) of f*, and no row is broken
 by more than 1e-6 (1 + max |x|). A claim that fails this test is a false success. We are given f as
@@ -16,6 +17,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +30,7 @@ import extranewton_jax as xn
 
 ERROR = 1e-6
 MOST_STEPS = 50
+DENSE = 1000  # unknowns, up to which f holds its matrix dense
 INFINITE = 9e19  # the files write an absent end as 1e20
 PEER_TOL = 1e-9  # three digits past the test, since the peers measure their error in other ways
 
@@ -87,13 +90,14 @@ def optima(folder):
 
 
 def quadratic(x, P, q, r):
-    return x @ P @ x / 2 + q @ x + r
+    return x @ (P @ x) / 2 + q @ x + r
 
 
-def ours(p):
-    oracle = xn.oracles.exact(quadratic, (p.P.toarray(), p.q, p.r))
+def ours(p, path="auto"):
+    P = p.P.toarray() if len(p.q) <= DENSE else p.P
+    oracle, start = xn.oracles.exact(quadratic, (P, p.q, p.r)), np.zeros(len(p.q))
     polyhedron = xn.sets.Polyhedron(p.A, p.lower, p.upper, xn.sets.Box(p.least, p.most))
-    result = xn.minimize(oracle, np.zeros(len(p.q)), polyhedron, max_steps=MOST_STEPS)
+    result = xn.minimize(oracle, start, polyhedron, max_steps=MOST_STEPS, solver=path)
     return np.asarray(result.params), bool(result.success), int(result.steps)
 
 
@@ -143,12 +147,15 @@ SOLVERS = {solver.__name__: solver for solver in (ours, piqp, clarabel, osqp)}
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("names", nargs="*", help="problems; by default all")
+    data = Path(os.environ.get("EXTRANEWTON_DATA", "."))
+    parser.add_argument("--folder", type=Path, default=data / "maros_meszaros")
+    parser.add_argument("--path", choices=("auto", "dense", "sparse"), default="auto")
     parser.add_argument("--shuffle", type=int, metavar="SEED", help="permute rows and unknowns")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     arguments = parser.parse_args()
-    folder = Path(os.environ.get("EXTRANEWTON_DATA", ".")) / "maros_meszaros"
+    folder, solvers = arguments.folder, SOLVERS | {"ours": partial(ours, path=arguments.path)}
     if not (folder / "optima.csv").exists():
-        parser.error(f"found no {folder / 'optima.csv'}; set EXTRANEWTON_DATA")
+        parser.error(f"found no {folder / 'optima.csv'}; set EXTRANEWTON_DATA or --folder")
     least = optima(folder)
     if unknown := sorted(set(arguments.names) - set(least)):
         parser.error(f"no such problem: {', '.join(unknown)}")
@@ -162,7 +169,7 @@ def main():
             problem = problem.shuffled(arguments.shuffle)
         for solver in arguments.solvers:
             start = time.perf_counter()
-            x, claimed, steps = SOLVERS[solver](problem)
+            x, claimed, steps = solvers[solver](problem)
             seconds = time.perf_counter() - start
             outcome = (
                 "failed" if not claimed else "solved" if problem.passes(x, least[name]) else "FALSE"

@@ -7,7 +7,15 @@ from functools import partial
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from experiments.benchmarks import chains, first_call, probes, quadratics, regressions, sweep
+from experiments.benchmarks import (
+    chains,
+    first_call,
+    probes,
+    quadratics,
+    regressions,
+    sparse,
+    sweep,
+)
 
 ROWS = {
     "sweep-13": partial(sweep.sweep, "wine"),
@@ -32,6 +40,11 @@ ROWS = {
     "w8a": partial(regressions.with_l2, "w8a"),
     "l1-w8a": partial(regressions.with_l1, "w8a", 1),
     "l1-news20": partial(regressions.with_l1, "news20", 2),
+    "smoother": sparse.smoother,
+    "counts": sparse.counts,
+    "trend": sparse.trend,
+    "image": sparse.image,
+    "horizon": sparse.horizon,
 }
 """Each maps a factor on its size to lines of the table."""
 FURTHER = {"l1-a9a": partial(regressions.with_l1, "a9a", None), "path": regressions.path}
