@@ -1,10 +1,13 @@
 """The Python examples of the manual, and how a reader would run them."""
 
+import contextlib
 import re
 from pathlib import Path
 
 import jax
+import jax.experimental
 
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in 0.8
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -14,10 +17,16 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-def run(code, name):
-    """Run a script with x64 off at its start, as in a new process."""
+@contextlib.contextmanager
+def without_x64():
+    """As in a new process."""
     jax.config.update("jax_enable_x64", False)
     try:
-        exec(compile(code, name, "exec"), {"__name__": "__main__"})
+        yield
     finally:
         jax.config.update("jax_enable_x64", True)
+
+
+def run(code, name):
+    with without_x64():
+        exec(compile(code, name, "exec"), {"__name__": "__main__"})

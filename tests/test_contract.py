@@ -11,6 +11,7 @@ import pytest
 import extranewton_jax as xn
 from extranewton_jax import Status, baselines
 from tests import reference
+from tests.examples import enable_x64
 
 # factory, a positive hyperparameter, takes a set, takes noise
 METHODS = {
@@ -50,7 +51,6 @@ METHODS = {
         True,
     ),
 }
-enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in 0.8
 MOMENTUM = optax.sgd(0.1, momentum=0.5)
 F = reference.Logistic()
 pytestmark = pytest.mark.default_flags

@@ -36,6 +36,13 @@ def test_portfolio(run):
     assert (weights == names["held"]).any()
 
 
+@pytest.mark.thorough
+def test_denoise(run):
+    names = run("denoise")
+    before, after = (np.std(names["images"][k] - names["clean"]) for k in ("counts", "denoised"))
+    assert after < before / 2
+
+
 def test_l1_path(run):
     names = run("l1_path")
     X, y, kept = names["X"], names["y"], np.any(names["path"].params["coef"] != 0, axis=1)

@@ -73,6 +73,7 @@ def test_importing_loads_nothing_heavy_and_leaves_x64_off():
     code = (
         "import sys, jax, extranewton_jax\n"
         "assert not {'sklearn', 'matplotlib', 'pooch', 'tqdm', 'pandas'} & set(sys.modules)\n"
+        "assert not {'qdldl', 'piqp', 'clarabel'} & set(sys.modules)\n"
         "assert not jax.config.jax_enable_x64"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
