@@ -265,6 +265,16 @@ def test_the_last_column_is_not_taken_for_padding(width, equal):
     np.testing.assert_allclose(ours[1], r @ X, atol=1e-9)
 
 
+def test_an_accelerator_forms_a_sparse_hessian_by_dense_products():
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(rng.random((2000, 300)) < np.r_[0.5, np.full(1999, 0.02)][:, None]) * 1.0
+    traced = jax.jit(lambda A, w: A.gram(w)).trace(
+        least_squares(X, X[:, [0]].sum(1)).matrix, X.sum(1)
+    )
+    texts = [traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda")]
+    assert ["dot_general" in text for text in texts] == [False, True]
+
+
 def test_what_is_there_for_the_cpu_stays_out_of_a_program_for_an_accelerator():
     X = sparse.random_array((20_000, 200), density=0.05, format="csr", random_state=0)
     oracle = logistic(X, np.arange(20_000) % 2, 1e-3)

@@ -193,7 +193,12 @@ class CutRows(_Padded):
         return self.gram_of(jnp.arange(len(weights), dtype=jnp.int32), weights)
 
     def gram_of(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
-        return (_gram_by_pairs if self.pairs_entries else _gram_by_blocks)(self, rows, weights)
+        if not self.pairs_entries:
+            return _gram_by_blocks(self, rows, weights)
+        # Pairs go in thousands of small steps, each of which an accelerator would wait for.
+        return jax.lax.platform_dependent(
+            self, rows, weights, cpu=_gram_by_pairs, default=_gram_by_blocks
+        )
 
     @property
     def gram_cost(self) -> float:
