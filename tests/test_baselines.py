@@ -191,6 +191,20 @@ def test_accelegrad(project):
     follows(method, paper(X0), gradient_calls=1)
 
 
+def test_without_hessian():
+    def paper(x):
+        weighted, total, squares = 0, 0, 0.5
+        for t in range(1, 99):
+            total, step = total + t**3, 1.5 * t**2 / np.sqrt(squares)
+            first = sample((t**3 * x + weighted) / total, t - 1, 0)
+            weighted = weighted + t**3 * clip(x - step * first)
+            second = sample(weighted / total, t - 1, 1)
+            x, squares = clip(x - step * second), squares + t**4 * norm(second - first) ** 2
+            yield weighted / total
+
+    follows(baselines.without_hessian(NOISY, BOX, 1.5, 0.5, 3.0), paper(clip(X0)), gradient_calls=2)
+
+
 def test_unixgrad():
     def paper(y):
         weighted, squares = 0, 1
@@ -444,6 +458,23 @@ def test_a_search_that_does_not_end_the_chain_is_not_reused():
     result = run(baselines.from_optax(lambda x: jnp.sum(x**2), optimizer), 5)
     assert result.state.counts.value_calls == 5
     assert_allclose(result.records[4], result.records[3] / 2)
+
+
+def test_eval_fn_reports_the_average_of_a_schedule_free_optimiser():
+    optimizer, point = optax.contrib.schedule_free_sgd(0.5), optax.contrib.schedule_free_eval_params
+
+    def by_hand(x):
+        state = optimizer.init(x)
+        for t in range(99):
+            updates, state = optimizer.update(sample(x, t), state, x)
+            x = x + updates
+            yield point(state, x)
+
+    follows(baselines.from_optax(NOISY, optimizer, eval_fn=point), by_hand(X0), gradient_calls=1)
+    outside = baselines.from_optax(NOISY, optimizer, BOX, eval_fn=lambda state, x: x + 9)
+    assert_allclose(run(outside, 2).params, 0.7)
+    with pytest.raises(TypeError, match="^eval_fn must be a function"):
+        baselines.from_optax(NOISY, optimizer, eval_fn=1.0)
 
 
 def test_from_optax_shows_the_optimiser_the_pytree():

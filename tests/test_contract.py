@@ -29,6 +29,7 @@ METHODS = {
     "extra_gradient": (baselines.extra_gradient, "step_size", True, True),
     "accelegrad": (baselines.accelegrad, "diameter", False, True),
     "unixgrad": (baselines.unixgrad, "diameter", True, True),
+    "without_hessian": (baselines.without_hessian, "gamma", True, True),
     "newton": (baselines.newton, None, False, False),
     "regularized_newton": (baselines.regularized_newton, "lipschitz", False, False),
     "cubic_newton": (baselines.cubic_newton, "lipschitz", False, False),

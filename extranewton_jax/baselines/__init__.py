@@ -3,7 +3,7 @@
 Each is `name(oracle, constraint=None, ...)` with defaults for the rest; `from_optax` also needs
 its optimiser. A method with no constrained or noisy form refuses such a problem with a ValueError:
 when it is built, or at `init` if only a trace can tell that the oracle is noisy. A first-order step
-costs one gradient, or two in `extra_gradient` and `unixgrad`.
+costs one gradient, or two in `extra_gradient`, `unixgrad` and `without_hessian`.
 
 The second-order methods are for convex f. All but `averaged_hessian_newton` clip negative
 eigenvalues of H, take a gradient below the rounding level of x for zero, so that a converged run
@@ -32,6 +32,7 @@ from extranewton_jax.baselines._monteiro_svaiter import monteiro_svaiter, optima
 from extranewton_jax.baselines._newton import newton, regularized_newton
 from extranewton_jax.baselines._optax import adam, from_optax
 from extranewton_jax.baselines._universal import accelegrad, unixgrad
+from extranewton_jax.baselines._without_hessian import without_hessian
 
 __all__ = [
     "accelegrad",
@@ -54,4 +55,5 @@ __all__ = [
     "regularized_newton",
     "sgd",
     "unixgrad",
+    "without_hessian",
 ]

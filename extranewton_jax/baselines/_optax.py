@@ -36,7 +36,7 @@ class _Optax(Baseline):
     def start(self, f: Objective, x: jax.Array) -> _Carry:
         carry = _Carry(x, _frozen(self.transformation(x).init(f.layout.unflatten(x))))
         # Only a trace tells what the optimiser asks of the oracle; refuse that now, not later.
-        jax.eval_shape(lambda: self.step(f, carry, jax.random.key(0))[0])
+        jax.eval_shape(lambda: _Optax.step(self, f, carry, jax.random.key(0))[0])
         return carry
 
     def step(self, f: Objective, carry: _Carry, key: jax.Array) -> tuple[_Carry, Report]:
@@ -157,6 +157,26 @@ class _FromOptax(_Optax):
         return ~jnp.any(jnp.array([jnp.isnan(v).any() for v in self.numbers.values()], bool))
 
 
+class _Evaluated(_FromOptax):
+    """Its carry also holds the point that `eval_fn` gives."""
+
+    eval_fn: Callable[[Any, Params], Params] = static()
+
+    def _with_point(self, f: Objective, carry: _Carry) -> Any:
+        point = self.eval_fn(_thawed(carry.opt_state), f.layout.unflatten(carry.x))
+        return carry, f.project(f.layout.flatten(point, "the result of eval_fn"))
+
+    def start(self, f: Objective, x: jax.Array) -> Any:
+        return self._with_point(f, super().start(f, x))
+
+    def step(self, f: Objective, carry: Any, key: jax.Array) -> tuple[Any, Report]:
+        new, report = super().step(f, carry[0], key)
+        return self._with_point(f, new), report
+
+    def answer(self, carry: Any) -> jax.Array:
+        return carry[1]
+
+
 def _is_transformation(optimizer: Any) -> bool:
     return hasattr(optimizer, "init") and hasattr(optimizer, "update")
 
@@ -165,6 +185,8 @@ def from_optax(
     oracle: Oracle,
     optimizer: optax.GradientTransformation | Callable[..., optax.GradientTransformation],
     constraint: Set | None = None,
+    *,
+    eval_fn: Callable[[Any, Params], Params] | None = None,
     **hyperparameters: Any,
 ) -> Method:
     """An optax optimiser as a method: x ← project(x + updates), from one sample in each step.
@@ -182,6 +204,8 @@ def from_optax(
         optimizer: A transformation, such as `optax.lbfgs()`, which is compiled in as it is; or a
             function that builds one, such as `optax.adam`.
         constraint: From `sets`; `None` is the whole space.
+        eval_fn: `eval_fn(opt_state, params)` is the point to report, which is then projected. A
+            schedule-free optimiser needs `optax.contrib.schedule_free_eval_params` here.
         **hyperparameters: Arguments for that function. Floats and arrays are data: they may be
             traced, and new ones compile nothing. Anything else is compiled in.
 
@@ -202,6 +226,8 @@ def from_optax(
         raise TypeError(
             f"optimizer must be an optax transformation or a function, got {optimizer!r}"
         )
+    if eval_fn is not None and not callable(eval_fn):
+        raise TypeError(f"eval_fn must be a function of opt_state and params, got {eval_fn!r}")
     numbers, options = {}, []
     for name, value in sorted(hyperparameters.items()):
         if isinstance(value, float | np.floating | np.ndarray | jax.Array):
@@ -215,7 +241,8 @@ def from_optax(
                 f"{name} must be a number or hashable; bind it with functools.partial instead"
             ) from None
         options.append((name, value))
-    return _FromOptax(oracle, constraint, "auto", numbers, optimizer, tuple(options))
+    fields: Any = oracle, constraint, "auto", numbers, optimizer, tuple(options)
+    return _FromOptax(*fields) if eval_fn is None else _Evaluated(*fields, eval_fn=eval_fn)
 
 
 class _Adam(_Optax):
