@@ -65,7 +65,7 @@ def held_out_table():
 
 
 def batch_gaps(name, seeds=5):
-    """f − f* after 800 iterations of the tuning-free method, for each seed."""
+    """f − f* after 800 iterations of the default method, for each seed."""
     oracle, start, optimum = problem(name, batch_size=50)
     method = xn.auto_extra_newton(oracle)
     answers = [xn.run(method, start, jax.random.key(seed), 800).params for seed in range(seeds)]

@@ -213,6 +213,18 @@ def test_a_label_stays_text(label):
     assert [(t.get_text(), t.get_parse_math()) for t in texts] == [(label, False)] * 3
 
 
+def test_a_sweep_that_is_tuned_keeps_its_best_curve():
+    config = CONFIG.replace('"gd"', '"adam"\nsweep = { b1 = [0.99, 0.5, 0.999] }')
+    Path("c.toml").write_text(config)
+    assert main(["run", "c.toml", "--out", "all"]) == 0
+    Path("c.toml").write_text(config + 'tune = "b1"')
+    assert main(RUN) == 0
+    best = min(rows("all/summary.csv")[:3], key=lambda row: float(row["gap"]))
+    kept = rows("out/summary.csv")
+    assert len(kept) == 3
+    assert {**kept[0], "seconds": None} == {**best, "seconds": None}
+
+
 def test_an_axis_of_seconds_and_confidence_intervals(measured, capsys):
     Path("c.toml").write_text('axes = ["seconds"]\nband = "confidence"' + CONFIG)
     assert main(RUN) == 0
@@ -226,8 +238,11 @@ def test_an_axis_of_seconds_and_confidence_intervals(measured, capsys):
     (axes,) = plots.draw([series], Settings(**kept.record["settings"])).axes
     x, gaps = series.aligned("seconds")
     np.testing.assert_array_equal(axes.lines[0].get_xdata(), x)
-    highest = max(stats.ttest_1samp(g, 0).confidence_interval().high for g in gaps.T if np.ptp(g))
-    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(highest)
+    # The interval is for the logarithm of the mean, so it stays on the axis.
+    ends = [stats.ttest_1samp(g / g.mean(), 0).confidence_interval() for g in gaps.T if np.ptp(g)]
+    lowest = np.min(gaps.mean(0)[np.ptp(gaps, axis=0) > 0] * np.exp(np.array(ends)[:, 0] - 1))
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert axes.get_ylim()[0] < band.min() == pytest.approx(max(lowest, series.floor))
 
     # Another band is another figure of the same results. Untimed runs are other results.
     measured.clear()

@@ -1,4 +1,4 @@
-"""The tuning-free method under noise."""
+"""The default method under noise."""
 
 import jax
 import jax.numpy as jnp

@@ -18,7 +18,7 @@ _FLAGS = {
 
 
 def _demo(arguments: Namespace) -> None:
-    problem = {"kind": "logistic", "data": data.BUNDLED, "l2": 1e-4}
+    problem = {"kind": "logistic", "data": "breast_cancer", "l2": 1e-4}
     title = "Logistic regression on the breast cancer data"
     table = _comparison(title, problem, gamma=1.0, steps=200, batch_size=50, seeds=3)
     _compare_and_minimize(config.parse(table, "demo", Path()), arguments.out)
@@ -63,7 +63,7 @@ def _comparison(
     """The config of `demo` and `compare`."""
     batches = {"label": f"batches of {batch_size}", "batch_size": batch_size, "budget": 3 * steps}
     plain = {"name": "extra_newton", "gamma": gamma, "sweep": {"p": [2, 3, 10]}}
-    default = {"name": "auto_extra_newton", "label": "tuning-free (minimize)"}
+    default = {"name": "auto_extra_newton", "label": "The default (minimize)"}
     return {
         "title": title,
         "unit": "iterations",

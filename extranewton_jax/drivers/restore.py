@@ -19,7 +19,7 @@ T = TypeVar("T")
 def restore(template: T, saved: Any) -> T:
     """Today's state from one that this or an earlier release saved.
 
-    The run goes on from its stored point and step. A state of the tuning-free method from an
+    The run goes on from its stored point and step. A state of the default method from an
     earlier release keeps its answer, step, counts and status, and learns its damping again.
 
     Args:

@@ -13,11 +13,28 @@ from extranewton_jax.base.checks import NON_NEGATIVE
 from extranewton_jax.base.extras import require
 from extranewton_jax.lab._schema import choose
 
-BUNDLED = "breast_cancer"
-"""The data set that scikit-learn ships, with standardised columns. It needs no network."""
-
+_FEATURES = 256  # With ten classes, a head on them has some thousands of unknowns.
 _QUICK_ROWS, _QUICK_COLUMNS = 100, 12
 _AS_KEYS = {"pass zero_based=True": "set zero_based = true", "pass n_features": "set n_features"}
+
+
+def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:
+    """With standardised columns."""
+    X, y = require("sklearn.datasets").load_breast_cancer(return_X_y=True)
+    return (X - X.mean(0)) / X.std(0), y.astype(float)
+
+
+def _digit_features() -> tuple[np.ndarray, np.ndarray]:
+    """The digits through a random layer of rectifiers, as the frozen body of a network is."""
+    pixels, y = require("sklearn.datasets").load_digits(return_X_y=True)
+    inputs = pixels.shape[1]
+    weights = np.random.default_rng(0).normal(0, (2 / inputs) ** 0.5, (inputs, _FEATURES))
+    # Rounded, so that every processor has the same checksum.
+    return np.maximum(pixels / 16 @ weights, 0).round(6), y.astype(float)
+
+
+BUNDLED = {"breast_cancer": _breast_cancer, "digit_features": _digit_features}
+"""Data sets that scikit-learn ships. They need no network."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +55,7 @@ class DataSpec:
         if (self.data is None) == (self.file is None):
             raise ValueError('give either data = "a1a" or file = "path/to/libsvm"')
         if self.data is not None:
-            choose("data", self.data, (*datasets.NAMES, BUNDLED))
+            choose("data", self.data, (*datasets.NAMES, *BUNDLED))
             if self.n_features is not None or self.zero_based:
                 raise ValueError("n_features and zero_based go with file, not with data")
         NON_NEGATIVE.check("l2", self.l2)
@@ -71,9 +88,8 @@ def load(
     """
     if spec.file is not None:
         X, y = read(spec.file, spec.n_features, spec.zero_based, _AS_KEYS)
-    elif spec.data == BUNDLED:
-        X, y = require("sklearn.datasets").load_breast_cancer(return_X_y=True)
-        X, y = (X - X.mean(0)) / X.std(0), y.astype(float)
+    elif spec.name in BUNDLED:
+        X, y = BUNDLED[spec.name]()
     else:
         X, y = datasets.fetch(spec.name)
     X = sparse.csr_array(X)

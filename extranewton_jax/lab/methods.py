@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import extranewton_jax as xn
-from extranewton_jax.lab import _user_code
+from extranewton_jax.lab import _user_code, rivals
 from extranewton_jax.lab._schema import Table, bind, choose, parameters, within
 from extranewton_jax.lab.config import Config, MethodSpec, own_keys
 from extranewton_jax.lab.results import tagged
@@ -27,6 +27,7 @@ class Known(NamedTuple):
 
 _b = xn.baselines
 _STEP = "step_size", (1e-2, 1e1)
+_RATE = "step_size", (1e-3, 1e0)
 _GAMMA = "gamma", (1e-1, 1e2)
 _DIAMETER = "diameter", (1e-1, 1e2)
 _LIPSCHITZ = "lipschitz", (1e-6, 1e0)
@@ -36,11 +37,11 @@ _undamped = functools.partial(_b.newton, line_search=False)
 CATALOGUE = {
     "extra_newton": Known(xn.extra_newton, "Extra-Newton", "#d62728", *_GAMMA),
     "implicit_extra_newton": Known(xn.implicit_extra_newton, "Implicit", "#ff9d5c", *_GAMMA),
-    "auto_extra_newton": Known(xn.auto_extra_newton, "Extra-Newton, tuning-free", "#000000"),
+    "auto_extra_newton": Known(xn.auto_extra_newton, "The default", "#000000"),
     "gd": Known(_b.gd, "GD", "#8c8c8c", *_STEP),
     "sgd": Known(_b.sgd, "SGD", "#5f7384", *_STEP),
     "adagrad": Known(_b.adagrad, "AdaGrad", "#2ca02c", *_STEP),
-    "adam": Known(_b.adam, "Adam", "#bcbd22", "step_size", (1e-3, 1e0)),
+    "adam": Known(_b.adam, "Adam", "#bcbd22", *_RATE),
     "nesterov": Known(_b.nesterov, "Nesterov", "#8c564b", *_STEP),
     "extra_gradient": Known(_b.extra_gradient, "Extra-Gradient", "#c9a66b", *_STEP),
     "accelegrad": Known(_b.accelegrad, "AcceleGrad", "#9467bd", *_DIAMETER),
@@ -65,6 +66,11 @@ CATALOGUE = {
     ),
     "lazy_cubic_newton": Known(_b.lazy_cubic_newton, "Lazy cubic", "#1b9e77", *_LIPSCHITZ),
     "polyak_ruppert": Known(_b.polyak_ruppert, "Averaged SGD", "#7f6a55", *_STEP),
+    "without_hessian": Known(_b.without_hessian, "Algorithm 1 with no Hessian", "#3f7fbf", *_GAMMA),
+    "lbfgs": Known(rivals.lbfgs, "L-BFGS", "#f07f00"),
+    "adam_cosine": Known(rivals.adam_cosine, "Adam, cosine", "#a8a818", *_RATE),
+    "schedule_free_adam": Known(rivals.schedule_free_adam, "Schedule-free Adam", "#d65fb0", *_RATE),
+    "prodigy": Known(rivals.prodigy, "Prodigy", "#12b5c9"),
 }
 """A new method of the library is one more line here."""
 
@@ -80,6 +86,11 @@ class Entrant:
     variants: dict[str, Table]
     tune: str | None
     grid: list[float]
+
+    @property
+    def tunes_its_sweep(self) -> bool:
+        """Whether only the best of the variants is a curve."""
+        return self.spec.tune in self.spec.sweep
 
     def trials(self, options: Table) -> list[Table]:
         """The keyword arguments of a variant at each point of the grid."""
@@ -103,9 +114,9 @@ def _entrant(spec: MethodSpec, grid_size: int, folder: Path) -> Entrant:
     else:
         known = CATALOGUE[choose("method", spec.name, CATALOGUE)]
     given = {*spec.options, *spec.sweep}
-    if spec.tune in given:
+    if spec.tune in spec.options:
         raise ValueError(f"{spec.tune} is both given and tuned; keep one")
-    tune = spec.tune or (None if known.tune in given else known.tune)
+    tune = next((key for key in (spec.tune, known.tune) if key and key not in given), None)
     ends = spec.grid or (known.grid if tune == known.tune else None)
     if tune is None and spec.grid:
         raise ValueError("grid is given, but nothing is left to tune; name an argument with tune")

@@ -78,11 +78,15 @@ def _style(colour: str, index: int, count: int) -> dict[str, Any]:
 
 
 def _band(gaps: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """From the best seed to the worst, or Student's 95% interval for the mean."""
+    """From the best seed to the worst, or Student's 95% interval for the mean's logarithm.
+
+    That one is by the delta method. An interval for the mean itself would often reach below 0.
+    """
     if kind == "range":
         return gaps.min(0), gaps.max(0)
-    margin = stats.t.ppf(0.975, len(gaps) - 1) * gaps.std(0, ddof=1) / len(gaps) ** 0.5
-    return gaps.mean(0) - margin, gaps.mean(0) + margin
+    mean, error = gaps.mean(0), gaps.std(0, ddof=1) / len(gaps) ** 0.5
+    factor = np.exp(stats.t.ppf(0.975, len(gaps) - 1) * error / mean)
+    return mean / factor, mean * factor
 
 
 def _panel(
@@ -104,6 +108,7 @@ def _panel(
         if len(gaps) > 1:
             ends = np.maximum(_band(gaps, settings.band), one.floor)
             axes.fill_between(x, *ends, color=style["color"], alpha=0.15, lw=0)
+            shown.append(min(ends[0].min(), top))
         if one.status == "diverged":
             axes.plot(x[-1], min(mean[-1], top), "x", color=style["color"], mew=2, clip_on=False)
         slope = None if one.theory is None else slopes.fit(*one.aligned("iterations"))

@@ -126,8 +126,7 @@ def _job(case: Case, entrant: Entrant, settings: Settings) -> list[Series]:
                 panel=case.panel,
                 method=_joined(entrant.label, tag),
                 name=entrant.spec.name,
-                legend=_joined("" if _named_by_group(entrant) else entrant.label, tag, case.tag)
-                or entrant.label,
+                legend=_legend(entrant, tag, case),
                 group=entrant.spec.group,
                 optimum=limits.optimum,
                 floor=limits.floor,
@@ -142,8 +141,12 @@ def _job(case: Case, entrant: Entrant, settings: Settings) -> list[Series]:
                 limit=case.problem.limit,
             )
         )
+    if entrant.tunes_its_sweep:
+        return [series[tuning.best([one.runs for one in series], limits)]]
     return series
 
 
-def _named_by_group(entrant: Entrant) -> bool:
-    return entrant.label == entrant.spec.group
+def _legend(entrant: Entrant, tag: str, case: Case) -> str:
+    """It leaves out what the panel's title says, and what was tuned."""
+    label = "" if entrant.label == entrant.spec.group else entrant.label
+    return _joined(label, "" if entrant.tunes_its_sweep else tag, case.tag) or entrant.label

@@ -84,7 +84,7 @@ def auto_extra_newton(
     noise: bool | None = None,
     memory: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The tuning-free method, called like `transforms.extra_newton`.
+    """The default method, called like `transforms.extra_newton`.
 
     `noise=False` promises that every call brings the gradient of one function. Each call is then
     one of `minimize`'s steps. `noise=True` promises noise, and `None` compiles both regimes and
