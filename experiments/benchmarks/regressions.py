@@ -13,7 +13,8 @@ from sklearn.preprocessing import normalize
 
 import extranewton_jax as xn
 from experiments.benchmarks import peers
-from experiments.benchmarks.contest import contest
+from experiments.benchmarks.contest import SLOW_ROUNDS, Line, contest, in_turn
+from experiments.benchmarks.models import probit
 from experiments.reference_problems import load
 
 GAP, L2 = 1e-8, 1e-6
@@ -99,6 +100,20 @@ def with_l2(name, scale):
         return xn.minimize(xn.problems.logistic(X, y, L2), np.zeros(X.shape[1])).params
 
     yield from contest(f"{name}, l2 = {L2:g}", ours, rivals, miss, target=0.6, aim=0.25)
+
+
+def own_loss(scale):
+    """A probit on a9a through `finite_sum`, beside the same through `exact`."""
+    X, y = repeated("a9a", scale)
+    data, start = jax.device_put((X.toarray(), y)), np.zeros(X.shape[1])
+    calls = {
+        "ours": lambda: xn.minimize(xn.oracles.finite_sum(probit, data), start).value,
+        "exact": lambda: xn.minimize(probit, start, args=(data,)).value,
+    }
+    _, least = (call() for call in calls.values())
+    misses = dict.fromkeys(calls, lambda value: abs(value - least) / (np.log(2) - least) / GAP)
+    found = in_turn(calls, misses, SLOW_ROUNDS)
+    yield Line("a probit on a9a by finite_sum", found["ours"], "exact", found["exact"], 0.8, 0.4)
 
 
 def l1_peers(X, y, weights):

@@ -40,6 +40,7 @@ ROWS = {
     "w8a": partial(regressions.with_l2, "w8a"),
     "l1-w8a": partial(regressions.with_l1, "w8a", 1),
     "l1-news20": partial(regressions.with_l1, "news20", 2),
+    "probit": regressions.own_loss,
     "smoother": sparse.smoother,
     "counts": sparse.counts,
     "trend": sparse.trend,
