@@ -241,8 +241,8 @@ def from_optax(
                 f"{name} must be a number or hashable; bind it with functools.partial instead"
             ) from None
         options.append((name, value))
-    fields: Any = oracle, constraint, "auto", numbers, optimizer, tuple(options)
-    return _FromOptax(*fields) if eval_fn is None else _Evaluated(*fields, eval_fn=eval_fn)
+    fields = oracle, constraint, "auto", numbers, optimizer, tuple(options)
+    return _FromOptax(*fields) if eval_fn is None else _Evaluated(*fields, eval_fn)
 
 
 class _Adam(_Optax):
