@@ -58,7 +58,7 @@ class Pattern(Node):
         full, colours = np.zeros(size, bool), np.zeros(size, np.int32)
         full[longest[: products.argmin()]] = True
         colours[full] = np.arange(full.sum())
-        colours[~full] = full.sum() + _greedy_colours(places[~full][:, ~full])
+        colours[~full] = np.add(full.sum(), _greedy_colours(places[~full][:, ~full]))
         i, j = (index.astype(np.int32) for index in places.nonzero())
         once = np.where(full[i] == full[j], i < j, full[j])
         return cls(i[once], j[once], colours, int(colours.max()) + 1)
