@@ -269,3 +269,12 @@ def test_an_objective_may_use_the_axis_of_a_batch():
 
     found = jax.jit(jax.vmap(solve, axis_name="run"))(np.ones((3, 1)))
     np.testing.assert_allclose(found[:, 0], [0, 1, 2], atol=1e-9)
+
+
+def test_float64_asks_for_the_highest_precision_only_beside_float32_or_on_an_accelerator():
+    def asks(A):
+        solve = jax.jit(lambda A: xn.minimize(squares, np.zeros(6), args=(A,)).value)
+        return "HIGHEST" in solve.lower(A).as_text()
+
+    assert asks(A32)
+    assert asks(A32.astype("float64")) == (jax.default_backend() != "cpu")

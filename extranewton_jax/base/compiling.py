@@ -15,7 +15,8 @@ from jax.tree_util import Partial
 
 from extranewton_jax.base.checks import is_concrete
 from extranewton_jax.base.leaves import Static, Weak
-from extranewton_jax.base.sharding import automatically, explaining_shard_map, highest_precision
+from extranewton_jax.base.precision import full_precision
+from extranewton_jax.base.sharding import automatically, explaining_shard_map
 
 T = TypeVar("T")
 
@@ -44,7 +45,7 @@ def compiled(function: Callable[..., T], static: int = 0) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        with highest_precision(), explaining_shard_map():
+        with full_precision(args[static:]), explaining_shard_map():
             return automatically(functools.partial(function, *args[:static]), *args[static:])
 
     return jit(call, static)

@@ -30,11 +30,6 @@ def automatically(function: Callable[..., T], *args: Any) -> T:
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
 
 
-def highest_precision() -> Any:
-    """A context for tracing: accelerators otherwise multiply float32 matrices in fewer digits."""
-    return jax.default_matmul_precision("highest")
-
-
 @contextlib.contextmanager
 def explaining_shard_map() -> Iterator[None]:
     """A context for tracing. A loop here does not declare which of its variables vary by device."""

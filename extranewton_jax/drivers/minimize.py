@@ -15,7 +15,7 @@ from extranewton_jax.base.compiling import compiled, keeping_functions
 from extranewton_jax.base.control import choose, with_tangent
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import Static, hide, hide_settings, reveal, with_settings_of
-from extranewton_jax.base.sharding import highest_precision
+from extranewton_jax.base.precision import full_precision
 from extranewton_jax.base.tracing import depends_on_first
 from extranewton_jax.base.types import Cause, Info, Key, Params, Scalar, State, Status
 from extranewton_jax.drivers import _observers
@@ -177,7 +177,7 @@ def _minimize(
 
 
 def _implicit(x: jax.Array, method: Method, params: Params, key: jax.Array) -> jax.Array:
-    with highest_precision():
+    with full_precision(params):
         return with_derivative(method.objective(Layout.of(params)), x, key)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from extranewton_jax.base.checks import NON_NEGATIVE
 from extranewton_jax.base.control import all_finite, unfused
 from extranewton_jax.base.layout import Layout
+from extranewton_jax.base.precision import full_precision
 from extranewton_jax.base.pytree import static
-from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.base.types import Key, Params, Path, Scalar, Use
 from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.matrices import DenseMatrix, Matrix, WithOnes, by_row
@@ -136,7 +136,7 @@ class LinearModel(Oracle):
     def _value(self, params: Params, key: Key, whole: bool) -> jax.Array:
         layout = Layout.of(params)
         x = self._table(layout.flatten(params), layout)
-        with highest_precision():
+        with full_precision((self, params)):
             return self._value_on(self._sample(x, key, whole), x)
 
     def _value_on(self, sample: Sample, x: jax.Array) -> jax.Array:
@@ -177,7 +177,7 @@ class LinearModel(Oracle):
 
     def grad(self, params: Params, key: Key = None) -> Params:
         layout = Layout.of(params)
-        with highest_precision():
+        with full_precision((self, params)):
             return layout.unflatten(self._terms(layout.flatten(params), layout, key)[0])
 
     def expand(

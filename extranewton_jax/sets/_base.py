@@ -9,8 +9,8 @@ from extranewton_jax.base.closures import hoisted
 from extranewton_jax.base.control import choose
 from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
+from extranewton_jax.base.precision import full_precision
 from extranewton_jax.base.pytree import Node
-from extranewton_jax.base.sharding import highest_precision
 from extranewton_jax.base.types import Params, Status
 from extranewton_jax.linalg.qp import Inequalities, Map, Term, lengths
 
@@ -40,7 +40,7 @@ class Set(Node):
         """The point of the set nearest to `params`."""
         params = read_tree("params", params)
         layout = Layout.of(params)
-        with highest_precision():
+        with full_precision(params):
             return layout.unflatten(self.project_flat(layout.flatten(params), layout))
 
     def project_flat(self, x: jax.Array, layout: Layout) -> jax.Array:

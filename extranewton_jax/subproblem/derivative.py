@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from extranewton_jax.base.closures import hoisted
 from extranewton_jax.base.control import choose
-from extranewton_jax.base.sharding import highest_precision
+from extranewton_jax.base.precision import full_precision
 from extranewton_jax.linalg import qp
 from extranewton_jax.linalg.cg import Solved, conjugate_gradients
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator
@@ -189,5 +189,5 @@ def _attach_jvp(most: int, primals: Any, tangents: Any) -> Any:
         moved *= jnp.where(primals[3], jnp.ones_like(x), jnp.nan)
         return moved, p.product(moved - p.center), pressed
 
-    with highest_precision():
+    with full_precision(primals):
         return outputs, jax.jvp(follow, primals[4:], tangents[4:])[1]

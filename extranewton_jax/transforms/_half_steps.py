@@ -12,7 +12,8 @@ from extranewton_jax.base.control import select, with_tangent
 from extranewton_jax.base.inputs import read_tree
 from extranewton_jax.base.layout import Layout
 from extranewton_jax.base.leaves import hide_settings
-from extranewton_jax.base.sharding import explaining_shard_map, highest_precision
+from extranewton_jax.base.precision import full_precision
+from extranewton_jax.base.sharding import explaining_shard_map
 from extranewton_jax.base.types import Counts, Info, Params, State, Status
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import norm
@@ -82,7 +83,7 @@ def transformation(
         loss = as_loss(**functions, extra=extra, needs_values=isinstance(scheme, Regime))
         # Under a trace, `value_fn` may hold tracers, which must stay out of jit's cache.
         call = _compiled_update if is_concrete((updates, state, params)) else _update
-        with highest_precision(), explaining_shard_map():
+        with full_precision((updates, params)), explaining_shard_map():
             updates, state = call(method.replace(oracle=loss), updates, state, params)
         refuse_misuse(state)
         return updates, state

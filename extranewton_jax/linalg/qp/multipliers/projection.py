@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from extranewton_jax.base.sharding import highest_precision
+from extranewton_jax.base.precision import full_precision
 from extranewton_jax.linalg.qp.interior.method import minimise
 from extranewton_jax.linalg.qp.multipliers.derivative import as_kkt_point
 from extranewton_jax.linalg.qp.multipliers.entry import MOST_STEPS, enter
@@ -28,7 +28,7 @@ def _project_jvp(primals: Any, tangents: Any) -> Any:
     def follow(term: Term, x: jax.Array, metric: jax.Array) -> Any:
         return *as_kkt_point(term, nearest, y, metric * (nearest - x), diagonal(metric)), found
 
-    with highest_precision():
+    with full_precision(primals):
         nearest, y, found = outputs = project(*primals)
         return outputs, jax.jvp(follow, primals, tangents)[1]
 
