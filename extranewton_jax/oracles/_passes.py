@@ -13,9 +13,6 @@ from extranewton_jax.linalg.vectors import Linear, as_matrix
 from extranewton_jax.oracles import _leverage
 from extranewton_jax.oracles._chunks import Chunks, weighted_sum
 
-_DEAR = {"dot_general", "exp", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "lgamma"}
-_KEPT = 8  # the most numbers for each row that one dear operation may keep
-
 
 @dataclasses.dataclass(frozen=True)
 class ByChunks:
@@ -67,17 +64,11 @@ class ByChunks:
     def survey(self, x: jax.Array, directions: Any) -> tuple[Linear, Any]:
         """In one pass, the Hessian's product, and each row's curvature along any `directions`.
 
-        The product reads the rows again, but keeps the few numbers of each that were dear to find.
+        The product reads the rows again, so that nothing is kept for each of them.
         """
+        recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
-        def is_kept(primitive: Any, *inputs: Any, **options: Any) -> bool:
-            if primitive.name not in _DEAR:
-                return False
-            return primitive.abstract_eval(*inputs, **options)[0].size <= _KEPT * self.chunks.size
-
-        keeping = functools.partial(jax.checkpoint, policy=is_kept, prevent_cse=False)
-
-        @keeping
+        @recomputed
         def slope(y: jax.Array, number: jax.Array) -> jax.Array:
             return jax.grad(self._weighted)(y, *self.chunks.read(number, y.dtype))
 
@@ -86,7 +77,7 @@ class ByChunks:
 
             def curvature(v: jax.Array) -> jax.Array:
                 # Linearised as `slope` is, so that XLA finds the dear numbers once for both.
-                return jax.linearize(keeping(lambda y: jax.jvp(losses, (y,), (v,))[1]), x)[1](v)
+                return jax.linearize(recomputed(lambda y: jax.jvp(losses, (y,), (v,))[1]), x)[1](v)
 
             return _leverage.importance(curvature, directions)
 
