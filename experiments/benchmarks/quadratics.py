@@ -134,7 +134,7 @@ def controller(size, scale):
     yield from contest(work, ours, both_piqps(programs), judge(programs), 3, 1)
 
 
-def with_slacks(work, ours, rows, ends, prices, program):
+def with_slacks(work, ours, rows, ends, prices, program, target):
     """Race on `program` plus Σ max(prices × (rows x − ends)), for which Clarabel needs slacks."""
     count, size = rows.shape
     slacks = -sparse.identity(count)
@@ -157,7 +157,7 @@ def with_slacks(work, ours, rows, ends, prices, program):
 
     peer = clarabel(lifted)
     least = value(peer(TIGHT)[:size])
-    yield from contest(work, ours, {"Clarabel": peer}, miss, 0.5, 0.1)
+    yield from contest(work, ours, {"Clarabel": peer}, miss, target, 0.1)
 
 
 def linear(x, c):
@@ -179,7 +179,7 @@ def value_at_risk(scale):
         return xn.minimize(linear, (1 - c) / assets, budget, penalty=tail, args=(c,)).params
 
     work = f"CVaR with {count:,} scenarios"
-    yield from with_slacks(work, ours, rows, np.zeros(count), (0, price), program)
+    yield from with_slacks(work, ours, rows, np.zeros(count), (0, price), program, 0.5)
 
 
 def quantile_regression(scale):
@@ -193,4 +193,4 @@ def quantile_regression(scale):
         return xn.minimize(linear, zeros, penalty=pinball, args=(zeros,)).params
 
     work, program = f"quantile regression on {count:,} rows", Program(np.diag(zeros), zeros)
-    yield from with_slacks(work, ours, X, y, (-below, above), program)
+    yield from with_slacks(work, ours, X, y, (-below, above), program, 0.4)
