@@ -15,7 +15,7 @@ from extranewton_jax.methods.objective import Objective
 from extranewton_jax.methods.plain import extra_newton, implicit_extra_newton
 from extranewton_jax.subproblem.solver import Solver
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Counts",
