@@ -145,7 +145,7 @@ def stated(name, d, units):
         "normbound": lambda: sets.NormBound(
             v[0] * d["R"] / u, v[0] * d["risk"] ** 0.5, v[0] * d["R"] @ d["middle"]
         ),
-        "semidefinite": sets.PositiveSemidefinite,
+        "semidefinite": lambda: sets.PositiveSemidefinite(),
         "projection": lambda: sets.Projection(
             functools.partial(onto_ball, d["middle"] * u, d["radius"] * u[0])
         ),
