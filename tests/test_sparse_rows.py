@@ -73,7 +73,9 @@ def test_traced_rows_under_jit_and_vmap_give_multipliers():
 
 @pytest.mark.thorough
 def test_the_derivative_in_the_numbers_of_the_rows():
-    values, way = STEPS.tocoo().data, np.random.default_rng(0).normal(size=STEPS.nnz)
+    """Equal steps would join two bounds by redundant rows, where there is no derivative."""
+    jitter, way = np.random.default_rng(0).normal(size=(2, STEPS.nnz))
+    values = STEPS.tocoo().data * (1 + 1e-3 * jitter)
 
     @jax.jit
     def score(t):

@@ -76,6 +76,7 @@ def as_kkt_point(
 
     `gradient` is that of the smooth part at `x`, as a function of whatever is differentiated.
     The derivative is NaN where it depends on a minimiser or multipliers that are not unique.
+    A change that pulls redundant active rows apart has no derivative; reverse mode cannot see that.
     """
     p, k, at, change, weights = _on_face(term, x, y, gradient, hessian)
     # A block's own derivative may mend NaN, which is not linear.
