@@ -1,5 +1,6 @@
 """Calls from a traced program to NumPy code."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,12 +24,15 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
     The function gets NumPy's arrays, with every float in float64. Under vmap it is called for each
     run in turn.
     """
+    from jax.experimental.buffer_callback import buffer_callback
+
     args = jax.lax.stop_gradient(args)
     given, wanted = jax.eval_shape(lambda: (args, like))
 
     def received(spec: Any, words: jax.Array) -> np.ndarray:
         array = np.asarray(words).view(spec.dtype).reshape(spec.shape)
-        return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+        # Always a copy, since XLA reuses its buffer once the call returns.
+        return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)
 
     def sent(spec: Any, result: Any) -> np.ndarray:
         array = np.asarray(result, spec.dtype)
@@ -38,8 +42,17 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
         with np.errstate(all="ignore"):  # The traced program judges what is not finite.
             return jax.tree.map(sent, wanted, function(*jax.tree.map(received, given, words)))
 
+    def call_in_place(_: Any, outputs: Any, *words: Any) -> None:
+        jax.tree.map(lambda out, result: np.copyto(np.asarray(out), result), outputs, call(*words))
+
+    # On a CPU, `pure_callback` can wait for a copy that needs one of the threads that run programs.
+    # With as many solves at once as there are cores, it waits for ever.
     shapes = jax.eval_shape(_as_words, wanted)
-    words = jax.pure_callback(call, shapes, *_as_words(args), vmap_method="sequential")
+    words = jax.lax.platform_dependent(
+        *_as_words(args),
+        cpu=buffer_callback(call_in_place, shapes, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential"),
+    )
     return jax.tree.map(lambda spec, leaf: _bitcast(leaf, spec.dtype), wanted, words)
 
 
