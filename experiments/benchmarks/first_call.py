@@ -34,7 +34,8 @@ SETS = {
         [optimize.LinearConstraint(ROWS, ub=1)],
     ),
 }
-LIMITS = {False: (3, 1.5), True: (6, 3)}  # with a set: (target, aim)
+# name: (target, aim)
+LIMITS = {"no set": (3, 1.5), "a box": (5, 3), "a simplex": (5, 3), "20 rows": (6, 3)}
 
 
 def new_function():
@@ -100,8 +101,7 @@ def first_calls(inside_jit, scale):
         calls[name] = compiling(functools.partial(ours, constraint, inside_jit))
     found = in_turn(calls, misses | {peer: misses["no set"]}, ROUNDS)
     assert found[peer].miss <= 1, "BFGS is short of the target"
-    for name, (constraint, *_) in SETS.items():
-        limits = LIMITS[constraint is not None]
+    for name, limits in LIMITS.items():
         yield Line(f"first call{where}, {name}", found[name], peer, found[peer], *limits)
 
 

@@ -89,7 +89,7 @@ def repeated(name, scale):
     return sparse.vstack([X] * scale, "csr"), np.tile(y, scale)
 
 
-def with_l2(name, scale):
+def with_l2(name, target, scale):
     X, y = repeated(name, scale)
     solvers = ("newton-cholesky", "liblinear", "newton-cg", "lbfgs")
     rivals = {"glum": glum(X, y, [L2], 0)}
@@ -99,7 +99,7 @@ def with_l2(name, scale):
     def ours():
         return xn.minimize(xn.problems.logistic(X, y, L2), np.zeros(X.shape[1])).params
 
-    yield from contest(f"{name}, l2 = {L2:g}", ours, rivals, miss, target=0.6, aim=0.25)
+    yield from contest(f"{name}, l2 = {L2:g}", ours, rivals, miss, target, aim=0.25)
 
 
 def own_loss(scale):
