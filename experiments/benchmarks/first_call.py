@@ -101,8 +101,8 @@ def first_calls(inside_jit, scale):
         calls[name] = compiling(functools.partial(ours, constraint, inside_jit))
     found = in_turn(calls, misses | {peer: misses["no set"]}, ROUNDS)
     assert found[peer].miss <= 1, "BFGS is short of the target"
-    for name, limits in LIMITS.items():
-        yield Line(f"first call{where}, {name}", found[name], peer, found[peer], *limits)
+    for name in SETS:
+        yield Line(f"first call{where}, {name}", found[name], peer, found[peer], *LIMITS[name])
 
 
 def many_leaves(scale):
