@@ -114,6 +114,37 @@ def test_faces_of_any_size_among_many_unknowns(free):
     np.testing.assert_allclose(found.x, best, rtol=1e-10)
 
 
+@pytest.mark.parametrize("kind", ["box", "l1"])
+def test_few_or_many_free_unknowns_among_hundreds_in_any_units(kind):
+    """The minimisers are planted, and the runs of one vmap have faces of every size."""
+    rng, size = np.random.default_rng(0), 270
+    root = np.eye(size) + rng.normal(size=(size, size)) / 30 + rng.normal(size=size) / 5
+    units = 10 ** rng.uniform(-4, 4, size)
+    free = rng.permutation(size) < np.array([0, 1, 20, 90, 91, 270])[:, None]
+    best = free * rng.uniform(1, 2, size)
+    slopes = ~free * rng.uniform(0.1, 0.9, size) - (kind == "l1") * free
+    term = {"constraint": xn.sets.Box(0.0, None)}
+    term = term if kind == "box" else {"penalty": xn.penalties.L1(1 / units)}
+
+    def solved(best, slope):
+        def f(x):
+            return jnp.sum((root @ (x / units - best)) ** 2) / 2 + slope @ (x / units)
+
+        return xn.minimize(f, units, **term)
+
+    result = jax.vmap(solved)(best, slopes)
+    assert result.success.all()
+    np.testing.assert_allclose(result.params / units, best, rtol=1e-7)
+
+
+def test_a_saddle_on_a_small_face_is_no_minimum():
+    def f(x):
+        return jnp.sum((x[2:] + 1) ** 2) + (x[0] - 1) ** 2 + (x[1] - 1) ** 2 * (x[1] ** 2 - 2)
+
+    result = xn.minimize(f, jnp.ones(270), xn.sets.Box(0.0, 3.0))
+    assert result.status == xn.Status.NONCONVEX or (result.success and result.value < 268 - 0.01)
+
+
 def inside_in_wild_units(name, seed, spread, dtype):
     """A quadratic whose minimiser is inside the set, with units of 1 to `spread`."""
     rng = np.random.default_rng(seed)
@@ -191,6 +222,23 @@ def test_the_blocked_factor_is_numpys_and_marks_failure(monkeypatch):
     np.testing.assert_allclose(np.tril(factor(matrix)), np.linalg.cholesky(matrix), atol=1e-11)
     for place in (0, 150, 300):
         assert np.isnan(factor(matrix - 1e3 * np.diag(np.arange(301) == place))[-1, -1])
+
+
+@pytest.mark.parametrize("size", [1, 5, 16])
+def test_many_small_factors_are_numpys_and_each_marks_its_own_failure(size):
+    root = np.random.default_rng(0).normal(size=(3, 7, 20, size))
+    matrices, factors = root.mT @ root, jax.jit(jax.vmap(jax.vmap(cholesky)))
+    right = np.linalg.cholesky(matrices)
+    np.testing.assert_allclose(factors(matrices), right, atol=1e-12)
+
+    def log_determinant(matrices):
+        return 2 * jnp.log(jnp.diagonal(factors(matrices), axis1=-2, axis2=-1)).sum()
+
+    gradient = jax.grad(lambda m: log_determinant((m + m.mT) / 2))(matrices)
+    np.testing.assert_allclose(gradient, np.linalg.inv(matrices), atol=1e-10)
+    matrices[0, 1], matrices[1, 2, 0, 0], matrices[2, 3, -1, -1] = 0, -1, -1
+    failed = np.argwhere(np.isnan(factors(matrices)[..., -1, -1]))
+    assert failed.tolist() == [[0, 1], [1, 2], [2, 3]]
 
 
 def test_a_solve_at_its_limit_says_so_and_still_descends():

@@ -1,5 +1,7 @@
 """Cholesky factors that are quick beside XLA's threads, and that survive rounding."""
 
+import functools
+import math
 import os
 from typing import Any
 
@@ -18,6 +20,9 @@ _ROWS_AT_ONCE = 8
 _MOST_BLOCKS = 5
 _ONE_THREAD = os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS")) == "1"
 _IN_RANGE: dict[str, Any] = {"allow_negative_indices": False}
+# On a CPU, LAPACK takes a vmap's matrices one by one, and a call costs more than a factor of up to
+# this many rows. From this many runs, it pays to compile a loop that takes them all at once.
+_SMALL, _MANY_RUNS = 16, 16
 _GROWTH = 16  # of the regularisation, from one failed factorisation to the next
 
 
@@ -26,13 +31,41 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
     What is above the diagonal means nothing.
     """
+    if len(matrix) <= _SMALL:
+        return _small(matrix)
     if _ONE_THREAD or not BLOCK + 4 < len(matrix) <= BLOCK * _MOST_BLOCKS:
         return _whole(matrix)
     return jax.lax.platform_dependent(matrix, cpu=_in_blocks, default=_whole)
 
 
 def _whole(matrix: jax.Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # as LAPACK lays it out
+    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)  # as LAPACK lays it out
+
+
+@jax.custom_batching.custom_vmap
+def _stacked(matrices: jax.Array) -> jax.Array:
+    """The factors of a stack, whose leading axes are those of any vmaps."""
+    if math.prod(matrices.shape[:-2]) < _MANY_RUNS:
+        return _whole(matrices)
+    return jax.lax.platform_dependent(matrices, cpu=_by_columns, default=_whole)
+
+
+_stacked.def_vmap(lambda size, batched, matrices: (_stacked(matrices), True))
+_small = jax.custom_jvp(lambda matrix: _stacked(matrix))  # A `custom_vmap` has no reverse mode.
+_small.defjvp(lambda primals, tangents: jax.jvp(_whole, primals, tangents))
+
+
+def _by_columns(matrices: jax.Array) -> jax.Array:
+    """The left-looking algorithm, with the runs on the last axes so that it is vectorised."""
+    rows = jnp.moveaxis(matrices, (-2, -1), (0, 1))
+    index = jnp.arange(len(rows), dtype=jnp.int32).reshape(-1, *[1] * (rows.ndim - 2))
+
+    def add(k: jax.Array, columns: jax.Array) -> jax.Array:
+        column = rows[k] - jnp.sum(columns * columns[:, k][:, None], axis=0)
+        return columns.at[k].set(jnp.where(index >= k, column / jnp.sqrt(column[k])[None], 0))
+
+    columns = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), add, jnp.zeros_like(rows))
+    return jnp.moveaxis(columns, (0, 1), (-1, -2))
 
 
 def _in_blocks(matrix: jax.Array) -> jax.Array:
@@ -66,6 +99,12 @@ def _divided(rows: jax.Array, corner: jax.Array) -> jax.Array:
         lambda few: jax.lax.linalg.triangular_solve(corner, few.T, left_side=True, lower=True).T,
         rows.reshape(-1, _ROWS_AT_ONCE, len(corner)),
     ).reshape(rows.shape)
+
+
+def cho_solve(factor: jax.Array, rhs: jax.Array) -> jax.Array:
+    """(L Lᵀ)⁻¹ rhs, for a lower factor L and a vector."""
+    solve = functools.partial(jax.lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    return solve(solve(rhs[:, None]), transpose_a=True).ravel()
 
 
 def regularised_cholesky(matrix: jax.Array, most: Any = 1e3) -> tuple[jax.Array, jax.Array]:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from extranewton_jax.base.control import when
 from extranewton_jax.linalg.cg import Solved, conjugate_gradients
-from extranewton_jax.linalg.cholesky import cholesky, regularised_cholesky
+from extranewton_jax.linalg.cholesky import cho_solve, cholesky, regularised_cholesky
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import Linear, norm, probe
 
@@ -102,7 +102,7 @@ class Dense(Curvature):
         failed = self.strict & jnp.isnan(factor[-1, -1])
 
         def solve(rhs: jax.Array, tol: Any) -> Solved:
-            x = cho_solve((factor, True), _masked(rhs, free))
+            x = cho_solve(factor, _masked(rhs, free))
             if not self.strict:
                 return Solved(x)
             concavity = jnp.where(failed, jnp.inf, 0).astype(x.dtype)
@@ -182,7 +182,7 @@ class LowRank(Curvature):
         factor = cholesky(small)
 
         def once(rhs: jax.Array) -> jax.Array:
-            inner = cho_solve((factor, True), roots * (rows @ (rhs / rest)))
+            inner = cho_solve(factor, roots * (rows @ (rhs / rest)))
             return (rhs - (roots * inner) @ rows) / rest
 
         def solve(rhs: jax.Array, tol: Any) -> Solved:

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from extranewton_jax.base.control import loop
-from extranewton_jax.linalg.cholesky import regularised_cholesky
+from extranewton_jax.linalg.cholesky import cho_solve, regularised_cholesky
 from extranewton_jax.linalg.curvature import Dense
 from extranewton_jax.linalg.qp.quadratic import Quadratic, Solution, spent
 from extranewton_jax.linalg.vectors import Linear, norm, ratio
@@ -65,4 +64,4 @@ def _factorised(q: Quadratic, multiplier: jax.Array) -> tuple[Linear, Any]:
     matrix = h.matrix + jnp.diag(jnp.broadcast_to(shift, q.center.shape))
     factor, _ = regularised_cholesky(matrix, float(jnp.finfo(matrix.dtype).eps) ** 0.5)
     concavity = jnp.where(jnp.isnan(factor[-1, -1]), jnp.inf, 0)
-    return lambda rhs: cho_solve((factor, True), rhs), concavity
+    return lambda rhs: cho_solve(factor, rhs), concavity

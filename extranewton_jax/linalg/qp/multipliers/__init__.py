@@ -3,6 +3,7 @@
 `method`      the loop, and when it stops. Start reading there
 `step`        one Newton step with its line search, and the update of x and y
 `newton`      that step's linear system
+`small_face`  the same, where few unknowns are free
 `schedule`    how σ and ρ change
 `program`     the values and multipliers of all the terms, as one vector
 `curved`      curved rows: their tangents, and their values along a line

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from extranewton_jax.base.control import choose
 from extranewton_jax.linalg.cg import conjugate_gradients
-from extranewton_jax.linalg.cholesky import cholesky
+from extranewton_jax.linalg.cholesky import cho_solve, cholesky
 from extranewton_jax.linalg.curvature import Curvature, Dense, Operator, plus_diagonal
 from extranewton_jax.linalg.host.factor import System, with_factor
 from extranewton_jax.linalg.host.hessian import Sparse, as_sparse
@@ -77,7 +76,7 @@ def factorised(p: Program, face: Face, rho: Any, ridge: Any) -> Callable[[Any], 
     on_diagonal = jnp.eye(size, dtype=bool)
     factor = cholesky(choose(on_diagonal, whole + ridge * jnp.abs(whole) + rho[None], whole))
     positive = jax.lax.slice(factor, (size - 1,) * 2, (size,) * 2).reshape(()) > 0
-    return lambda rhs: Solved(rhs if rhs is None else cho_solve((factor, True), rhs), 0, positive)
+    return lambda rhs: Solved(rhs if rhs is None else cho_solve(factor, rhs), 0, positive)
 
 
 def has_negative_curvature(
@@ -162,7 +161,7 @@ def _woodbury(p: Program, face: Face, rho: jax.Array, weights: jax.Array, ridge:
 
     def precondition(r: jax.Array) -> jax.Array:
         if len(rows):
-            r -= cho_solve((factor, True), rows @ (r / diagonal)) @ rows
+            r -= cho_solve(factor, rows @ (r / diagonal)) @ rows
         return r / diagonal
 
     return precondition

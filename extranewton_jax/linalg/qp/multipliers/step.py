@@ -10,9 +10,9 @@ import numpy as np
 from extranewton_jax.base.control import choose, loop
 from extranewton_jax.linalg.qp.blocks import Block, Map
 from extranewton_jax.linalg.qp.multipliers import curved
-from extranewton_jax.linalg.qp.multipliers.newton import factorised
 from extranewton_jax.linalg.qp.multipliers.program import Program, split
 from extranewton_jax.linalg.qp.multipliers.scales import Scales
+from extranewton_jax.linalg.qp.multipliers.small_face import newton_step
 from extranewton_jax.linalg.qp.term import Term
 from extranewton_jax.linalg.rounding import ULPS
 from extranewton_jax.linalg.vectors import clip, ratio, sums
@@ -113,7 +113,7 @@ def stepped(
         residual = p.slope + p.image(point) + rho * it.s + p.force(y)
     else:
         residual = sub.slope + p.image(it.s) + rho * it.s + p.force(change)
-    solved = factorised(p, face, rho, it.ridge)(residual)
+    solved = newton_step(p, face, rho, it.ridge, residual)
     d = choose(solved.positive, -solved.step, 0)
     # (3)
     image, first_rates = p.hessian.apply(d) + rho * d, p.values(d)

@@ -8,10 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from extranewton_jax.linalg.cg import Solved, conjugate_gradients
-from extranewton_jax.linalg.cholesky import regularised_cholesky
+from extranewton_jax.linalg.cholesky import cho_solve, regularised_cholesky
 from extranewton_jax.linalg.curvature import Dense, Operator
 from extranewton_jax.linalg.qp.quadratic import Quadratic
 from extranewton_jax.linalg.rounding import rounding_level
@@ -65,5 +64,5 @@ def _directly(
     matrix = J @ (h.matrix @ J + shift[:, None] * J + stiffness * rest) + root_eps * rest
     factor, _ = regularised_cholesky((matrix + matrix.T) / 2, 1.0 if h.convex else root_eps)
     failed = jnp.isnan(factor[-1, -1])
-    step = jnp.where(failed, 0, cho_solve((factor, True), rhs))
+    step = jnp.where(failed, 0, cho_solve(factor, rhs))
     return Solved(step, concavity=jnp.where(failed, jnp.inf, jnp.zeros((), rhs.dtype)))
