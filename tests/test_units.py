@@ -128,3 +128,31 @@ def test_a_huge_first_gradient_hides_nothing(solver):
     result = xn.minimize(f, np.zeros(100), solver=solver)
     assert result.success
     assert result.value < 1e-12
+
+
+@pytest.mark.parametrize("form", ["dense", "matrix_free", "box"])
+@pytest.mark.parametrize(
+    ("dtype", "units"),
+    [("float64", [1e160, 1e200, 1e300]), further("float32", [1e22, 1e25, 1e35])],
+)
+def test_curvature_that_underflows_is_no_convergence(form, dtype, units):
+    options = {"constraint": xn.sets.Box(-1.0, None)} if form == "box" else {"solver": form}
+
+    def f(x, units):
+        return jnp.sum((x / units - 1) ** 2)
+
+    for unit in units:
+        args = (jnp.array([1, unit], dtype),)
+        result = xn.minimize(f, jnp.zeros(2, dtype), args=args, max_steps=50, **options)
+        assert result.value < 1e-5 or not result.success
+        assert result.success or "curvature" in result.message or form != "dense"
+
+
+@pytest.mark.parametrize("term", ["constraint", "penalty"])
+def test_a_column_that_underflows_is_harmless_once_a_term_holds_it(term):
+    X = np.random.default_rng(0).normal(size=(50, 3))
+    model = xn.problems.least_squares(np.float32(X * [1, 1, 1e-22]), np.float32(X.sum(axis=1)))
+    terms = {"constraint": xn.sets.Box(-2.0, 2.0), "penalty": xn.penalties.L1(1e-6)}
+    result = xn.minimize(model, model.zeros(), **{term: terms[term]})
+    assert result.success, result.message
+    np.testing.assert_allclose(result.params[:2], np.linalg.lstsq(X[:, :2], X.sum(1))[0], rtol=1e-3)

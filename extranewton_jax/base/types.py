@@ -125,6 +125,7 @@ class Cause(enum.IntEnum):
     NO_POINT = 7
     UNSOLVED = 8
     CONDITIONING = 9
+    UNDERFLOW = 10
 
 
 class Counts(NamedTuple):

@@ -18,7 +18,13 @@ _UNSOLVED = (
     "unrolled: keep its states as unknowns, tied by equalities. For long chains of kinks, give "
     'the rows in a sparse format, with solver="sparse".'
 )
+_UNDERFLOW = (
+    "The curvature along some unknown is too small for the dtype, so its slope cannot be followed. "
+    "Use float64, or units in which that unknown is nearer 1."
+)
 _EXPLAINED = {
+    (Status.STALLED, Cause.UNDERFLOW): _UNDERFLOW,
+    (Status.MAX_STEPS, Cause.UNDERFLOW): _UNDERFLOW,
     (Status.STALLED, Cause.UNSOLVED): _UNSOLVED,
     (Status.MAX_STEPS, Cause.UNSOLVED): _UNSOLVED,
     (Status.MAX_STEPS, Cause.CONDITIONING): (

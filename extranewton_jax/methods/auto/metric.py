@@ -39,7 +39,15 @@ def positive(scale: jax.Array, size: jax.Array, height: jax.Array) -> jax.Array:
     return _in_range(choose(scale > 0, scale, height / choose(size > 0, size * size, 1)))
 
 
+def underflows(scale: jax.Array) -> jax.Array:
+    """Where `scale`, or a mean of scales, was raised into range and may be far too high."""
+    return scale < 2 * _least(scale)
+
+
+def _least(scale: jax.Array) -> float:
+    return float(float(jnp.finfo(scale.dtype).tiny) ** 0.9)
+
+
 def _in_range(scale: jax.Array) -> jax.Array:
     """`scale`, with room to be multiplied and divided by."""
-    limits = jnp.finfo(scale.dtype)
-    return jnp.minimum(jnp.maximum(scale, float(limits.tiny) ** 0.9), float(limits.max) ** 0.9)
+    return jnp.minimum(jnp.maximum(scale, _least(scale)), float(jnp.finfo(scale.dtype).max) ** 0.9)

@@ -14,7 +14,7 @@ from extranewton_jax.base.control import cast_like, choose, select, when
 from extranewton_jax.base.types import Cause, Path, Status
 from extranewton_jax.linalg.curvature import Curvature
 from extranewton_jax.linalg.rounding import ULPS
-from extranewton_jax.methods.auto import ending, floor, newton, termination
+from extranewton_jax.methods.auto import ending, floor, metric, newton, termination
 from extranewton_jax.methods.auto.newton import Attempt, Newton, Outcome
 from extranewton_jax.methods.auto.termination import Evidence, Tolerance
 from extranewton_jax.methods.method import Summary
@@ -86,7 +86,8 @@ def iterate(
     # (7)
     patience = termination.RANDOM_PATIENCE if f.is_random else termination.PATIENCE
     kinked = moved.jump > JUMP * moved.slope_error
-    evidence = _evidence(f, c, tried, out.newton, kinked | (low.kink > goal), stiff)
+    underflows = _underflows(f, tried)
+    evidence = _evidence(f, c, tried, out.newton, kinked | (low.kink > goal) | underflows, stiff)
     record = termination.judge(last.record, evidence, aim, patience)
     # (8)
     signs = ending.signs(f, last.signs, model, step)
@@ -99,6 +100,7 @@ def iterate(
 
     kinked |= (last.cause == Cause.KINK.value) & (record.idle > 0)
     rounded = choose(gap <= model.value_error, jnp.int32(Cause.ROUNDING), Cause.NONE.value)
+    rounded = choose(underflows, Cause.UNDERFLOW.value, rounded)
     if not f.projects_cheaply:
         rounded = choose(step.solved, rounded, Cause.UNSOLVED.value)
     elif f.path is Path.MATRIX_FREE:
@@ -131,8 +133,18 @@ def iterate(
     return out._replace(newton=new, report=report), cast_like(seen, last)
 
 
+def _underflows(f: Objective, tried: Attempt) -> jax.Array:
+    """Whether a slope is left where curvature underflows, so that steps are too short to follow."""
+    model, sloped = tried.model, tried.step.residual != 0
+    if f.is_restricted:  # There, a step that is lost in the rounding of x leaves no residual.
+        sloped |= (model.gradient != 0) & (
+            jnp.abs(model.gradient) < model.metric * jnp.abs(model.x)
+        )
+    return jnp.any(metric.underflows(model.metric) & sloped)
+
+
 def _evidence(
-    f: Objective, c: Newton, tried: Attempt, new: Newton, kinked: Any, stiff: Any
+    f: Objective, c: Newton, tried: Attempt, new: Newton, misleading: Any, stiff: Any
 ) -> Evidence:
     model, step, damping = tried.model, tried.step, tried.damping
     # While an unknown doubles and its curvature fades, no model sees far enough.
@@ -149,7 +161,7 @@ def _evidence(
     return Evidence(
         tried.gap,
         tried.move.point.value,
-        conclusive=solved & ~(escapes | kinked),
+        conclusive=solved & ~(escapes | misleading),
         foreseen=jnp.all(tried.misfit <= FORESEEN * jnp.abs(model.gradient)),
         stiff=stiff,
         negligible=step.predicted <= model.representation,
