@@ -4,6 +4,7 @@ A name joins its parts by "+". The part `linear` leaves f only its linear term. 
 for ever along a ray that the rows allow, unless they allow no point at all.
 """
 
+import contextlib
 import functools
 import math
 import warnings
@@ -172,6 +173,12 @@ def solve(name, d, units):
     return xn.minimize(loss, start, constraint, max_steps=100, penalty=penalty, args=args)
 
 
+def _violation(problem):
+    if problem.status != cp.OPTIMAL_INACCURATE:
+        return 0.0
+    return max((np.max(row.violation(), initial=0) for row in problem.constraints), default=0.0)
+
+
 def by_cvxpy(name, d):
     """The solved problem, its unknown, and the constraints of each set."""
     x, low, high = cp.Variable(len(d["c"])), np.isfinite(d["lower"]), np.isfinite(d["upper"])
@@ -216,9 +223,10 @@ def by_cvxpy(name, d):
     problem = cp.Problem(cp.Minimize(f), [row for rows in limits.values() for row in rows])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
+        with contextlib.suppress(cp.SolverError):
             problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
-        except cp.SolverError:
+        # An inaccurate answer of Clarabel's may be far enough outside the set to be too low.
+        if problem.status is None or _violation(problem) > 1e-6:
             problem.solve(cp.SCS, eps=1e-9)
         # A certificate of unboundedness does not show that the set has a point.
         bare = cp.Problem(cp.Minimize(0), problem.constraints)
