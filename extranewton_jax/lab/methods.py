@@ -66,7 +66,7 @@ CATALOGUE = {
     ),
     "lazy_cubic_newton": Known(_b.lazy_cubic_newton, "Lazy cubic", "#1b9e77", *_LIPSCHITZ),
     "polyak_ruppert": Known(_b.polyak_ruppert, "Averaged SGD", "#7f6a55", *_STEP),
-    "without_hessian": Known(_b.without_hessian, "Algorithm 1 with no Hessian", "#3f7fbf", *_GAMMA),
+    "without_hessian": Known(_b.without_hessian, "Algorithm 1 with no Hessian", "#4d9221", *_GAMMA),
     "lbfgs": Known(rivals.lbfgs, "L-BFGS", "#f07f00"),
     "adam_cosine": Known(rivals.adam_cosine, "Adam, cosine", "#a8a818", *_RATE),
     "schedule_free_adam": Known(rivals.schedule_free_adam, "Schedule-free Adam", "#d65fb0", *_RATE),
