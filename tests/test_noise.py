@@ -108,3 +108,19 @@ def test_a_noisy_barrier_is_not_fatal():
     )
     assert (result.status == xn.Status.OK).all()
     np.testing.assert_allclose(result.params, 0.05, atol=0.02)
+
+
+@pytest.mark.parametrize("constraint", [xn.sets.Ball(5.0), further(None)])
+def test_slight_noise_does_not_blow_up_a_run_whose_curvature_fades(constraint):
+    def chain(x):
+        return jnp.abs(x[0] - 1) ** 3 + jnp.sum(jnp.abs(jnp.diff(x)) ** 3)
+
+    def gap(sigma, key):
+        method = xn.auto_extra_newton(xn.oracles.noisy(chain, sigma_g=sigma), constraint)
+        return chain(xn.run(method, jnp.zeros(20), key, steps=1500).params)
+
+    gaps = jax.vmap(gap)(
+        jnp.tile(jnp.array([1e-8, 1e-6]), 4), jax.random.split(jax.random.key(0), 8)
+    )
+    assert gaps.max() < 0.1
+    assert np.median(gaps) < 1e-8

@@ -104,15 +104,23 @@ def sized(
     return jnp.minimum(jnp.minimum(choose(curvature > 0, stable, jnp.inf), allowed), needed)
 
 
+def most_gain(m: means.Means, step_size: jax.Array, gain: jax.Array) -> jax.Array:
+    """What one step may promise, with h for the `gain`.
+
+    Under slight noise, η can outgrow a stiff direction that nothing has yet excited. So while the
+    means are short, as in a drift, no step promises much more than the usual η G. That bound grows
+    as n², and soon spares a rare row, whose square is at most about n G.
+    """
+    outlier = jnp.maximum(m.size, SHORTEST) ** 2 / SHORTEST
+    return jnp.minimum(MOST_GAIN * gain, outlier * step_size * m.noise)
+
+
 def forgetting(f: Objective, c: Explorer, metric: Metric, origin: Any, t: Any) -> means.Means:
     """Line (11): count no more calls than would have ḡ, and the drift, for their noise."""
     m = c.means
     # Where the noise has vanished, rounding stands in for it.
-    rounding = f.eps * (jnp.abs(c.x) + jnp.abs(origin))
-    drift, rounding = (
-        kronecker.white_move(f, metric, v) * ratio(m.curvature, m.spread)
-        for v in (c.drift, rounding)
-    )
+    rounding, curvature = f.eps * (jnp.abs(c.x) + jnp.abs(origin)), ratio(m.curvature, m.spread)
+    drift, rounding = (kronecker.white_move(f, metric, v) * curvature for v in (c.drift, rounding))
     signal = jnp.maximum(_square_of_slope(f, c, metric), DRIFT * (drift @ drift))
     explained = ratio(m.correlation * m.noise + rounding @ rounding, signal, jnp.inf)
     kept = choose(m.correlation > 1, KEPT_IF_CORRELATED * t, KEPT * t)

@@ -69,10 +69,10 @@ def stepped(c: Means, square: jax.Array, secant: jax.Array, own_secant: jax.Arra
     """With one more call. The iterates drift if the secant is well under the curvature."""
     w, drifting = RECENT / (c.recent + RECENT), 1.5 - 2 * ratio(c.secant, c.curvature, 1.0)
     power = POWER + STEEPER * jnp.minimum(jnp.maximum(drifting, 0), 1)
-    noise = mix(c.noise, square, w)
+    noise, growth = mix(c.noise, square, w), 1 / (1 + power)
     return c._replace(
-        size=jnp.maximum(c.size + 1 / (1 + power), 1),
-        recent=c.recent + 1 / (1 + power),
+        size=jnp.maximum(c.size + growth, 1),
+        recent=c.recent + growth,
         noise=noise,
         peaks=c.peaks + w * (ratio(square, noise) ** 2 - c.peaks),
         secant=c.secant + w * (secant - c.secant),
@@ -88,10 +88,11 @@ def capped(c: Means, memory: jax.Array) -> Means:
 
 def probed(c: Means, lag: jax.Array, image: jax.Array, w: jax.Array) -> Means:
     """With d and H d, in white unknowns, at the share `w`."""
+    kept = 1 - w
     return c._replace(
-        spread=(1 - w) * c.spread + w * (lag @ lag),
-        curvature=(1 - w) * c.curvature + w * (lag @ image),
-        image=(1 - w) * c.image + w * (image @ image),
+        spread=kept * c.spread + w * (lag @ lag),
+        curvature=kept * c.curvature + w * (lag @ image),
+        image=kept * c.image + w * (image @ image),
     )
 
 

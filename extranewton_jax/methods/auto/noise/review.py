@@ -64,8 +64,8 @@ def reviewed(
     """`lag` is as it was before the `sample`, and so does not depend on it."""
     calls, caution = schedule.calls_reviewed(c.t, lag.size), jnp.minimum(RECOVERY * c.caution, 1)
     found, gain, size = constant(lambda: _measured(f, c, fitting.metric, sample, lag, calls))
-    most = caution * explorer.MOST_GAIN * gain / RESTRAINT**c.watch.restarts
     size = choose((size > 0) & (size < jnp.inf), caution * size, c.explorer.step_size)
+    most = explorer.most_gain(found, size, caution * gain / RESTRAINT**c.watch.restarts)
     here = c.explorer._replace(means=found, step_size=size, most_gain=most)
     (x, y, report), seen = explorer.answer(f, here, fitting.metric), watch.with_gain(c.watch, gain)
     if f.oracle.has_value:
