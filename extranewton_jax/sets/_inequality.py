@@ -20,7 +20,8 @@ class Inequality(Rows):
     """The points with `fn(params, *args)` ≤ `upper`.
 
     `fn` gives a number or a vector, and must be convex and twice differentiable. So limit a squared
-    norm, not a norm, which has no derivative at 0. It is also called outside the set.
+    norm, not a norm, which has no derivative at 0. It is also called outside the set. Negative
+    curvature ends a run as `NONCONVEX`, and a derivative missing at the start as `NON_FINITE`.
 
     Attributes:
         fn: The function.

@@ -1,7 +1,8 @@
 """Extra-Newton as optax transformations. Put them last in a chain.
 
 The parameters are where the next gradient is wanted, and the answer is `eval_params`. An iteration
-of the paper's method needs two gradients, so one call of its `update` is half an iteration.
+of the paper's method needs two gradients, so one call of its `update` is half an iteration. A start
+outside the set costs one call, which only projects it.
 """
 
 from collections.abc import Callable
