@@ -241,6 +241,12 @@ def test_many_small_factors_are_numpys_and_each_marks_its_own_failure(size):
     assert failed.tolist() == [[0, 1], [1, 2], [2, 3]]
 
 
+def test_a_dense_inverse_takes_several_columns_of_another_dtype():
+    matrix, rhs = np.array([[2.0, 1.0], [1.0, 3.0]]), np.float32([[1, 2, 3], [4, 5, 6]])
+    found = xn.curvature.Dense(jnp.asarray(matrix)).inverse(jnp.zeros(()))(rhs, 0.0).x
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, rhs), atol=1e-12)
+
+
 def test_a_solve_at_its_limit_says_so_and_still_descends():
     constraint, project = SETS["simplex"]
     unfinished = 0

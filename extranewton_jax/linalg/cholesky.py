@@ -102,9 +102,11 @@ def _divided(rows: jax.Array, corner: jax.Array) -> jax.Array:
 
 
 def cho_solve(factor: jax.Array, rhs: jax.Array) -> jax.Array:
-    """(L Lᵀ)⁻¹ rhs, for a lower factor L and a vector."""
+    """(L Lᵀ)⁻¹ rhs, for a lower factor L. It is a shorter program than SciPy's in JAX."""
+    dtype = jnp.result_type(factor, rhs)
+    factor, columns = factor.astype(dtype), jnp.asarray(rhs, dtype).reshape(len(factor), -1)
     solve = functools.partial(jax.lax.linalg.triangular_solve, factor, left_side=True, lower=True)
-    return solve(solve(rhs[:, None]), transpose_a=True).ravel()
+    return solve(solve(columns), transpose_a=True).reshape(jnp.shape(rhs))
 
 
 def regularised_cholesky(matrix: jax.Array, most: Any = 1e3) -> tuple[jax.Array, jax.Array]:
