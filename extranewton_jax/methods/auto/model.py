@@ -88,7 +88,8 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
     x, value, gradient = at
     first_value = choose(past.models == 0, value, past.first_value)
     decrease, extent = jnp.maximum(first_value - value, 0), jnp.maximum(past.extent, jnp.abs(x))
-    height = jnp.abs(value) + decrease + jnp.sum(jnp.abs(gradient * x))
+    level, count = jnp.abs(value), past.models + 1
+    height = level + decrease + jnp.sum(jnp.abs(gradient * x))
     height, size = choose(height > 0, height, 1), f.size(x, extent)
 
     products = 0
@@ -99,14 +100,14 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
         )
     diagonal = jnp.abs(jnp.asarray(hessian.diagonal()))
     scale = metric.local_scale(diagonal, gradient, size, height)
-    mean = metric.blended(past.metric, scale, extent, past.models + 1)
+    mean = metric.blended(past.metric, scale, extent, count)
 
     # An unknown that tends to 0 is resolved no further than this share of where it has been.
     ulp = f.ulp(x) + f.eps**1.5 * extent
     quadratic, linear, representation = sums(
         diagonal * x * x, jnp.abs(gradient) * ulp, diagonal * ulp * ulp
     )
-    terms, error = jnp.abs(value) + quadratic, rounding_of_gradient(f, at, diagonal)
+    terms, error = level + quadratic, rounding_of_gradient(f, at, diagonal)
     model = Model(
         x,
         value,
@@ -122,6 +123,6 @@ def build(f: Objective, at: Point, hessian: Curvature, past: History) -> tuple[M
         gradient_error=error,
         value_error=rounding_level(f.eps, terms + decrease) + linear,
         finite=all_finite(error),
-        history=History(past.origin, first_value, extent, diagonal, mean, past.models + 1),
+        history=History(past.origin, first_value, extent, diagonal, mean, count),
     )
     return model, products

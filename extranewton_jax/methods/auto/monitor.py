@@ -140,7 +140,9 @@ def _underflows(f: Objective, tried: Attempt) -> jax.Array:
         sloped |= (model.gradient != 0) & (
             jnp.abs(model.gradient) < model.metric * jnp.abs(model.x)
         )
-    return jnp.any(metric.underflows(model.metric) & sloped)
+    # If f itself all but underflows, as on an exponential tail, it has little left to lose.
+    sizeable = (model.value <= 0) | (model.value > termination.negligible_gap(f))
+    return jnp.any(metric.underflows(model.metric) & sloped) & sizeable
 
 
 def _evidence(

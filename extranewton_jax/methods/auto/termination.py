@@ -78,10 +78,15 @@ def start(x: jax.Array) -> Record:
     return Record(count, count, count, vast, vast)
 
 
+def negligible_gap(f: Objective) -> float:
+    """A gap so near underflow that it is small whatever f is."""
+    return float(float(jnp.finfo(f.layout.dtype).tiny) ** 0.75)
+
+
 def goal(f: Objective, model: Model, tol: Tolerance) -> jax.Array:
     """A gap that is small enough. Without values |f| is unknown, and may be 0."""
     size = jnp.minimum(jnp.abs(model.value), model.decrease) * float(f.oracle.has_value)
-    return jnp.maximum(tol.absolute, tol.relative * size) + jnp.finfo(size.dtype).tiny ** 0.75
+    return jnp.maximum(tol.absolute, tol.relative * size) + negligible_gap(f)
 
 
 def targets(f: Objective, model: Model, tol: Tolerance, wanted: Any, value_noise: Any) -> Targets:
@@ -97,8 +102,8 @@ def targets(f: Objective, model: Model, tol: Tolerance, wanted: Any, value_noise
 
 def judge(last: Record, seen: Evidence, aim: Targets, patience: int = PATIENCE) -> Record:
     """The record after one more step. Its status is OK, CONVERGED or STALLED."""
-    eps = float(jnp.finfo(seen.gap.dtype).eps)
-    lower = last.least_value - seen.value > rounding_level(eps, jnp.abs(seen.value)) + aim.floor
+    eps, level = float(jnp.finfo(seen.gap.dtype).eps), jnp.abs(seen.value)
+    lower = last.least_value - seen.value > rounding_level(eps, level) + aim.floor
     progress = lower | (seen.gap < PROGRESS * last.least_gap)
     at_floor = ~progress | seen.negligible | (last.successes > 0)
     reached = seen.gap <= aim.goal
@@ -107,7 +112,7 @@ def judge(last: Record, seen: Evidence, aim: Targets, patience: int = PATIENCE) 
     successes = choose(small, last.successes + 1, 0)
     needed = choose(reached & seen.foreseen, 1, jnp.int32(CONFIRMED))
     needed = choose(seen.stiff, CONFIRMED, needed)
-    needed = choose(seen.stiff & (jnp.abs(seen.value) > aim.floor), STIFF_CONFIRMED, needed)
+    needed = choose(seen.stiff & (level > aim.floor), STIFF_CONFIRMED, needed)
     converged = successes >= needed
     idle = choose(progress, 0, choose(seen.easing | small, last.idle, last.idle + 1))
     stalled = choose(idle >= patience, jnp.int32(Status.STALLED), Status.OK.value)
