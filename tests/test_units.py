@@ -130,6 +130,9 @@ def test_a_huge_first_gradient_hides_nothing(solver):
     assert result.value < 1e-12
 
 
+UNFINISHED = (xn.Status.STALLED, xn.Status.MAX_STEPS)
+
+
 @pytest.mark.parametrize("form", ["dense", "matrix_free", "box"])
 @pytest.mark.parametrize(
     ("dtype", "units"),
@@ -144,8 +147,22 @@ def test_curvature_that_underflows_is_no_convergence(form, dtype, units):
     for unit in units:
         args = (jnp.array([1, unit], dtype),)
         result = xn.minimize(f, jnp.zeros(2, dtype), args=args, max_steps=50, **options)
-        assert result.value < 1e-5 or not result.success
+        assert result.value < 1e-5 if result.success else result.status in UNFINISHED
         assert result.success or "curvature" in result.message or form != "dense"
+
+
+@pytest.mark.parametrize("form", ["dense", "matrix_free", "box"])
+def test_a_value_that_underflows_with_the_curvature_may_still_be_far_from_least(form):
+    """f starts just above 0, as it ends on an exponential tail; but here its minimum is −1."""
+    options = {"constraint": xn.sets.Box(-10.0, None)} if form == "box" else {"solver": form}
+
+    def f(x, unit):
+        return x[0] / unit * (x[0] / unit - 2) + x[1] ** 2
+
+    for unit in (1e240, 1e280, 1e300):
+        for start in ([-1.0, 0.0], [-1.0, 1.0]):
+            result = xn.minimize(f, jnp.array(start), args=(unit,), max_steps=50, **options)
+            assert result.value < -0.999 if result.success else result.status in UNFINISHED
 
 
 @pytest.mark.parametrize("term", ["constraint", "penalty"])

@@ -41,13 +41,14 @@ def positive(scale: jax.Array, size: jax.Array, height: jax.Array) -> jax.Array:
 
 def underflows(scale: jax.Array) -> jax.Array:
     """Where `scale`, or a mean of scales, was raised into range and may be far too high."""
-    return scale < 2 * _least(scale)
+    return scale < 2 * least(scale)
 
 
-def _least(scale: jax.Array) -> float:
+def least(scale: jax.Array) -> float:
+    """The smallest scale in this dtype: far enough above underflow to be multiplied by."""
     return float(float(jnp.finfo(scale.dtype).tiny) ** 0.9)
 
 
 def _in_range(scale: jax.Array) -> jax.Array:
     """`scale`, with room to be multiplied and divided by."""
-    return jnp.minimum(jnp.maximum(scale, _least(scale)), float(jnp.finfo(scale.dtype).max) ** 0.9)
+    return jnp.minimum(jnp.maximum(scale, least(scale)), float(jnp.finfo(scale.dtype).max) ** 0.9)

@@ -87,7 +87,8 @@ def iterate(
     patience = termination.RANDOM_PATIENCE if f.is_random else termination.PATIENCE
     kinked = moved.jump > JUMP * moved.slope_error
     underflows = _underflows(f, tried)
-    evidence = _evidence(f, c, tried, out.newton, kinked | (low.kink > goal) | underflows, stiff)
+    inaccurate = kinked | (low.kink > goal) | underflows
+    evidence = _evidence(f, c, tried, out.newton, inaccurate, stiff)
     record = termination.judge(last.record, evidence, aim, patience)
     # (8)
     signs = ending.signs(f, last.signs, model, step)
@@ -134,20 +135,23 @@ def iterate(
 
 
 def _underflows(f: Objective, tried: Attempt) -> jax.Array:
-    """Whether a slope is left where curvature underflows, so that steps are too short to follow."""
-    model, sloped = tried.model, tried.step.residual != 0
+    """Whether a slope is left where curvature underflows, so that steps are too short to follow.
+
+    It counts unless the curvature, small as it is, shows that g²/H is negligible in that unknown.
+    That is so on an exponential tail, where f underflows with its derivatives.
+    """
+    model, slope = tried.model, jnp.abs(tried.model.gradient)
+    left = tried.step.residual != 0
     if f.is_restricted:  # There, a step that is lost in the rounding of x leaves no residual.
-        sloped |= (model.gradient != 0) & (
-            jnp.abs(model.gradient) < model.metric * jnp.abs(model.x)
-        )
-    # If f itself all but underflows, as on an exponential tail, it has little left to lose.
-    sizeable = (model.value <= 0) | (model.value > termination.negligible_gap(f))
-    return jnp.any(metric.underflows(model.metric) & sloped) & sizeable
+        left |= slope < model.metric * jnp.abs(model.x)
+    counts = slope > jnp.sqrt(model.diagonal) * termination.negligible_gap(f) ** 0.5
+    return jnp.any(metric.underflows(model.metric) & left & counts)
 
 
 def _evidence(
-    f: Objective, c: Newton, tried: Attempt, new: Newton, misleading: Any, stiff: Any
+    f: Objective, c: Newton, tried: Attempt, new: Newton, inaccurate: Any, stiff: Any
 ) -> Evidence:
+    """What the step shows. The model is `inaccurate` at a kink, and where curvature underflows."""
     model, step, damping = tried.model, tried.step, tried.damping
     # While an unknown doubles and its curvature fades, no model sees far enough.
     fading = (c.history.diagonal > FADING * model.diagonal) | (c.history.models == 0)
@@ -163,7 +167,7 @@ def _evidence(
     return Evidence(
         tried.gap,
         tried.move.point.value,
-        conclusive=solved & ~(escapes | misleading),
+        conclusive=solved & ~(escapes | inaccurate),
         foreseen=jnp.all(tried.misfit <= FORESEEN * jnp.abs(model.gradient)),
         stiff=stiff,
         negligible=step.predicted <= model.representation,

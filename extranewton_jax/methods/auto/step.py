@@ -10,6 +10,7 @@ from extranewton_jax.base.types import Report
 from extranewton_jax.linalg.curvature import Operator
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import ratio, sums
+from extranewton_jax.methods.auto import metric
 from extranewton_jax.methods.auto.model import Model, Point
 from extranewton_jax.methods.objective import Objective
 from extranewton_jax.subproblem import Quadratic
@@ -63,8 +64,8 @@ def is_indefinite(f: Objective, step: Step) -> jax.Array:
 
 def shift(model: Model, damping: jax.Array) -> jax.Array:
     """λ M, and no less than the rounding of the Hessian's diagonal."""
-    limits = jnp.finfo(damping.dtype)
-    return damping * model.metric + 2 * float(limits.eps) * model.scale + float(limits.tiny) ** 0.9
+    eps = float(jnp.finfo(damping.dtype).eps)
+    return damping * model.metric + 2 * eps * model.scale + metric.least(damping)
 
 
 def solve(f: Objective, model: Model, damping: jax.Array, forcing: Any, multipliers: Any) -> Step:
