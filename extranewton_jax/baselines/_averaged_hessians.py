@@ -103,7 +103,7 @@ def averaged_hessian_newton(
         H̄ ← (w_t−1/w_t) H̄ + (1 − w_t−1/w_t) H;  x ← x − τ H̄⁻¹ g,  t = 0, 1, …
 
     w_t is (t + 1)^log(t + 3), or t + 1 if `uniform`. τ is the first power of `backtrack` at which f
-    falls by `sufficient` times what its slope promises. If −H̄⁻¹ g does not descend, −g stands in.
+    falls by `sufficient` times what its slope predicts. If −H̄⁻¹ g does not descend, −g stands in.
     This and the defaults were checked against the authors' code (senna1128/Hessian-Averaging).
 
     For strongly convex f with exact gradients and noisy Hessians, it converges superlinearly. It

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
-from extranewton_jax.linalg.cholesky import regularised_cholesky
+from extranewton_jax.linalg.cholesky import cho_solve, regularised_cholesky
 from extranewton_jax.linalg.curvature import LowRank
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import Linear, ratio
@@ -82,6 +81,6 @@ def blocks(matrices: jax.Array, ridge: jax.Array) -> Preconditioner:
     def inverse(shift: jax.Array) -> Linear:
         shifted = matrices + jax.vmap(jnp.diag)((ridge + shift).T)
         factors = jax.lax.map(regularised_cholesky, shifted)[0]
-        return lambda r: jax.vmap(lambda factor, b: cho_solve((factor, True), b))(factors, r.T).T
+        return lambda r: jax.vmap(cho_solve)(factors, r.T).T
 
     return inverse

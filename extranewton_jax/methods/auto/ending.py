@@ -31,7 +31,7 @@ POINTS = 13
 NEARER = 4.0**-12
 """The last point on the way back is this share of the way from the start."""
 PLUNGE = 1e3
-"""A step that promises this times all the decrease so far may be along a ray."""
+"""A step that predicts this times all the decrease so far may be along a ray."""
 INSPECTION = 1e-3
 """The accuracy of a solve that only looks for negative curvature."""
 
@@ -49,7 +49,7 @@ class Suspicion(NamedTuple):
     ray: jax.Array  # the way come by unknowns that near overflow, or by all if only f does
     overflows: Any  # there is such an unknown, and f has fallen by more than its rounding
     straight: Any  # among rows f has fallen with no curvature, and `ray` is the whole way come
-    plunges: Any  # and this step promises far more than all before it
+    plunges: Any  # and this step predicts far more than all before it
     tail: Any  # f is all but 0, and falls along the ray through x as an exponential would
     trough: Any  # f has plunged so far that the rounding of the walls outgrows the slope
     descending: Any  # and it still falls as fast

@@ -16,7 +16,7 @@ from extranewton_jax.linalg.vectors import ratio
 CURVATURE = 0.02
 """The search ends where the slope is this share of its first size (Wolfe's strong condition),"""
 SUFFICIENT = 0.01
-"""if φ has fallen by this share of what that first slope promised (Armijo's condition)."""
+"""if φ has fallen by this share of what that first slope predicted (Armijo's condition)."""
 EXPANSION = 4.0
 """Until the root is bracketed, the length grows by at most this, then its square, and so on."""
 SHRINKING = 0.1

@@ -56,11 +56,15 @@ def held_for(term: Term, hessian: Curvature, like: jax.Array) -> Dense | Operato
     return Operator(hessian.apply, None, jnp.abs(diagonal), convex, most)
 
 
+def diagonal_and_weights(p: Program, face: Face, rho: Any) -> tuple[jax.Array, jax.Array]:
+    """ρ plus the part of W that acts on the unknowns themselves; and the part for the rows."""
+    *layers, weights = split(face.weights, [p.slope.size] * p.layers + [len(p.rows)])
+    return functools.reduce(jnp.add, layers, rho), weights
+
+
 def factorised(p: Program, face: Face, rho: Any, ridge: Any) -> Callable[[Any], Solved]:
     """A solver. Rounding may make the matrix indefinite, so it gains `ridge` times its diagonal."""
-    size, counts = p.slope.size, [p.slope.size] * p.layers + [len(p.rows)]
-    *layers, weights = split(face.weights, counts)
-    rho = functools.reduce(jnp.add, layers, rho)
+    size, (rho, weights) = p.slope.size, diagonal_and_weights(p, face, rho)
     if isinstance(p.hessian, Operator):
         return _by_products(p, face, rho, weights, ridge)
     whole = p.hessian.matrix

@@ -12,7 +12,7 @@ from extranewton_jax.linalg.qp.quadratic import Quadratic, Restriction, Solution
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import clip, norm, sums
 
-_SUFFICIENT = 1e-4  # of the decrease that the slope promises (Armijo's condition)
+_SUFFICIENT = 1e-4  # of the decrease that the slope predicts (Armijo's condition)
 _BACKTRACKING = 0.25
 _SHORTEST = 1e-20  # share of Newton's step; any shorter is lost in rounding
 

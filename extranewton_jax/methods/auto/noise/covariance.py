@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from extranewton_jax.base.control import choose
 from extranewton_jax.linalg import qp
-from extranewton_jax.linalg.cholesky import cholesky
+from extranewton_jax.linalg.cholesky import cho_solve, cholesky
 from extranewton_jax.linalg.curvature import plus_diagonal
 from extranewton_jax.linalg.rounding import rounding_level
 from extranewton_jax.linalg.vectors import as_matrix, ratio
@@ -68,7 +67,7 @@ def sandwich(c: Pool, at: Fit) -> jax.Array:
     shifted = plus_diagonal(hessian, shift)
     factor = cholesky(shifted)
     if at.face is None:
-        inverse = cho_solve((factor, True), identity)
+        inverse = cho_solve(factor, identity)
     else:
         inverse = jnp.linalg.solve(identity - at.face + at.face @ shifted, at.face)
     inverse = (inverse + inverse.T) / 2

@@ -28,7 +28,11 @@ MIXING = 20.0
 DENSE_MIXING = 7.0
 """The same in a dense metric, where λ is nearly that of every direction."""
 MOST_GAIN = 8.0
-"""No step promises more than this times h. The usual one promises less, by the root of t."""
+"""The most decrease that a step may predict, over h. The usual one has less, by the root of t."""
+USUAL_STEPS = 16.0
+"""While the means have at most so many calls, a step may predict as much as so many usual ones.
+
+It is a heuristic. Where the noise is Gaussian, |ĝ|² is almost never this far above its mean."""
 SURPRISE = 4.0
 """Calls are forgotten once ḡ has a square of this times its variance."""
 DRIFT = 0.2
@@ -51,7 +55,7 @@ class Explorer(NamedTuple):
     normal: jax.Array | None  # the mean of g − ĝ; `None` with no set and no penalty
     means: means.Means
     step_size: jax.Array  # η
-    most_gain: jax.Array  # that a step may promise on its own sample
+    most_gain: jax.Array  # the most decrease that a step may predict on its own sample
     multipliers: jax.Array | None  # of the last step
 
 
@@ -69,8 +73,8 @@ def stepped(
     end, white, y, report = _proximal(f, metric, c.x, gradient, c.step_size, c.multipliers)
     white, lag, fixed = jax.lax.stop_gradient((white, c.lag, gradient))
     square, normal, w = white @ white, c.normal, 1 / (c.means.size + 1)
-    promised = c.step_size * square
-    part = c.most_gain / jnp.maximum(promised, c.most_gain + jnp.finfo(w.dtype).tiny)
+    predicted = c.step_size * square
+    part = c.most_gain / jnp.maximum(predicted, c.most_gain + jnp.finfo(w.dtype).tiny)
     x = between(c.x, end, part) if f.is_restricted else c.x + part * (end - c.x)
 
     secant = own_secant = part * (fixed @ lag)
@@ -78,7 +82,7 @@ def stepped(
         mapping = kronecker.gradient(f, metric, white)
         secant, own_secant = part * (mapping @ lag), own_secant - part * (normal @ lag)
         normal += w * (fixed - mapping - normal)
-    secant += (c.means.correlation - 1) / 2 * part * promised
+    secant += (c.means.correlation - 1) / 2 * part * predicted
     new = c._replace(
         x=x,
         lag=(c.lag - w * c.lag) + (x - c.x),
@@ -105,14 +109,14 @@ def sized(
 
 
 def most_gain(m: means.Means, step_size: jax.Array, gain: jax.Array) -> jax.Array:
-    """What one step may promise, with h for the `gain`.
+    """The most decrease that one step may predict, with h for the `gain`.
 
     Under slight noise, η can outgrow a stiff direction that nothing has yet excited. So while the
-    means are short, as in a drift, no step promises much more than the usual η G. That bound grows
+    means are short, as in a drift, no step predicts much more than the usual η G. That bound grows
     as n², and soon spares a rare row, whose square is at most about n G.
     """
-    outlier = jnp.maximum(m.size, SHORTEST) ** 2 / SHORTEST
-    return jnp.minimum(MOST_GAIN * gain, outlier * step_size * m.noise)
+    multiple = jnp.maximum(m.size, USUAL_STEPS) ** 2 / USUAL_STEPS
+    return jnp.minimum(MOST_GAIN * gain, multiple * step_size * m.noise)
 
 
 def forgetting(f: Objective, c: Explorer, metric: Metric, origin: Any, t: Any) -> means.Means:

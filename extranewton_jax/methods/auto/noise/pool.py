@@ -89,7 +89,7 @@ def model(
 
     lift = FLATTEST * jnp.mean(values) / values
     lift = choose(known & varies & (lift > 1) & ~means.is_kinked(seen), lift, 1)
-    # Hessians that promise one sample far more than f has to give, as across kinks, are no model.
+    # Hessians that predict far more decrease than f has to give, as across kinks, are no model.
     known &= 2 * ratio(seen.curvature, seen.image) * seen.noise < here.most_gain
     step = choose(known, -slope / (values + 1 / (REACH * here.step_size * seen.size)), 0)
     wider = kronecker.stretched(factor, vectors[None], jnp.sqrt(lift)[None])
